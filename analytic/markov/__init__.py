@@ -1,0 +1,1 @@
+"""Numerics of Markov chains. Nothing here knows of queues."""

@@ -1,0 +1,66 @@
+"""The distribution with density proportional to start · exp(Ax) · weights, A a sparse subgenerator."""
+
+from functools import cached_property
+
+import numpy as np
+
+from analytic.errors import NoExactSolution
+from analytic.exact import ExactDistribution
+from analytic.markov.elimination import Factors, Links, links
+from analytic.markov.transient import Transient
+from analytic.validation import Floats
+
+_OUT_OF_RANGE = "deliveries are so rare that the age is past the range of floating-point numbers: in effect infinite"
+
+
+class AbsorbingChain:
+    """A subgenerator, held as its off-diagonal rates and its rates of exit."""
+
+    def __init__(self, moves: Links, exits: Floats) -> None:
+        self.moves, self.exits = moves, exits
+        factors = Factors(moves, exits)
+        if factors.pivots.min() < 1e-280 * max(1, factors.pivots.max()):
+            raise NoExactSolution(_OUT_OF_RANGE)
+        self.solve = factors.solve
+
+
+class Absorption(ExactDistribution):
+    """`atom` is the mass at zero, on the same scale as the density's integral."""
+
+    def __init__(self, chain: AbsorbingChain, start: Floats, weights: Floats, atom: float = 0.0) -> None:
+        self._chain, self._start, self._weights = chain, start, weights
+        self._reach = chain.solve(weights)
+        self._mass = float(start @ self._reach)
+        if not 1e-280 * start.sum() < self._mass + atom < np.inf:
+            raise NoExactSolution(_OUT_OF_RANGE)
+        self._atom, self._rest = atom / (self._mass + atom), self._mass / (self._mass + atom)
+        self._ratios: list[float] = []
+        self._iterate = self._reach
+
+    def moment_ratios(self, order: int) -> list[float]:
+        if self._mass == 0:
+            return [0.0] * order
+        while (k := len(self._ratios) + 1) <= order:
+            previous = self._iterate / self._iterate.max()
+            self._iterate = self._chain.solve(previous)
+            ratio = float(self._start @ self._iterate) / float(self._start @ previous)
+            self._ratios.append(ratio * (self._rest if k == 1 else k))
+        return self._ratios[:order]
+
+    def curves(self, x: Floats) -> Floats:
+        result = self._rest * self._transient.at(x) if self._mass else np.zeros((3, len(x)))
+        result[0] += self._atom
+        return result
+
+    @cached_property
+    def _transient(self) -> Transient:
+        """The same law as a phase-type distribution: the chain weighted by where it will end (Doob's transform)."""
+        scale, moves = self._reach.max(), self._chain.moves
+        kept = self._reach > 1e-300 * scale
+        reach, renumbered = self._reach[kept], np.cumsum(kept) - 1
+        origins = moves.origins()
+        inside = kept[origins] & kept[moves.targets]
+        origins, targets = renumbered[origins[inside]], renumbered[moves.targets[inside]]
+        chain = links(len(reach), origins, targets, moves.rates[inside] * (reach[targets] / reach[origins]))
+        longest = (self._chain.solve(self._reach / scale)[kept] / (reach / scale)).max()
+        return Transient(self._start[kept] * reach / self._mass, chain, self._weights[kept] / reach, float(longest))

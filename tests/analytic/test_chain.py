@@ -1,0 +1,152 @@
+import functools
+import math
+import random
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from analytic import (
+    DROP,
+    JOIN,
+    PREEMPT,
+    REPLACE,
+    NoExactSolution,
+    PolicyError,
+    Queue,
+    at_will,
+    chance,
+    closed_form,
+    deterministic,
+    erlang,
+    exponential,
+    lognormal,
+    markov_arrivals,
+    policies,
+    solve,
+    two_moment,
+)
+from analytic.markov.elimination import Factors, links
+from analytic.solvers.closed_forms import constant_service_bound, constant_service_tail
+
+M = exponential(1)
+
+
+@given(st.integers(1, 40), st.floats(0.02, 1), st.integers(0, 1000))
+def test_elimination_matches_dense_algebra(n, density, seed):
+    rng = np.random.default_rng(seed)
+    rates = rng.random((n, n)) * (rng.random((n, n)) < density) + np.roll(np.eye(n), 1, axis=1)
+    np.fill_diagonal(rates, 0)
+    origins, targets = (index.copy() for index in rates.nonzero())
+    chain, exits, weights = links(n, origins, targets, rates[origins, targets]), np.eye(n)[0], rng.random(n)
+    generator = rates - np.diag(rates.sum(axis=1))
+    assert_allclose(
+        Factors(chain, exits).solve(weights), np.linalg.solve(np.diag(exits) - generator, weights), rtol=1e-9
+    )
+    assert_allclose(Factors(chain, np.zeros(n)).stationary() @ generator, 0, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "queue",
+    [
+        Queue(exponential(0.7), exponential(1.3)),
+        Queue(exponential(0.7), exponential(1.3), capacity=2),
+        Queue(two_moment(1, 3), exponential(1.3), preempt=1),
+        Queue(exponential(0.7), erlang(1, 3), preempt=1),
+        Queue([exponential(0.3), exponential(0.9), exponential(2)], exponential(1.3), preempt=1),
+    ],
+)
+def test_closed_forms(queue):
+    exact, known = solve(queue), closed_form(queue)
+    found = {"aoi_mean": exact.aoi.mean(), "aoi_second_moment": exact.aoi.moment(2), "peak_mean": exact.peak.mean()}
+    assert known and known == pytest.approx({name: found[name] for name in known}, rel=1e-12)
+
+
+def test_constant_service_formulas():
+    assert constant_service_tail(0.45, 2, 1, 5) == pytest.approx(0.0854278, abs=5e-8)
+    assert constant_service_bound(0.45, 2, 1, 5) == pytest.approx(0.158, abs=5e-4)
+    nearly = solve(Queue(erlang(1 / 0.45, 2), erlang(1, 1000))).aoi
+    for x in (0.5, 1.5, 3):
+        assert constant_service_tail(0.45, 2, 1, x) == pytest.approx(nearly.sf(x), abs=1e-3)
+
+
+def test_delay_wait_and_shares_of_mm1k():
+    load, capacity = 0.8, 4
+    found = load ** np.arange(capacity + 1) / (load ** np.arange(capacity + 1)).sum()
+    admitted = found[:-1] / found[:-1].sum()
+    exact = solve(Queue(exponential(load), M, capacity, loss=0.25))
+    assert exact.delay.sf(2) == pytest.approx(admitted @ stats.gamma.sf(2, np.arange(1, 5)))
+    assert exact.wait.cdf(0) == pytest.approx(admitted[0])
+    assert exact.wait.moment(2) == pytest.approx(admitted @ [0, 2, 6, 12])
+    assert exact.wait.ppf(admitted[0] / 2) == 0
+    served = 1 - found[-1]
+    assert exact.shares == pytest.approx(
+        {"delivered": 0.75 * served, "stale": 0, "dropped": found[-1], "lost": served / 4}
+    )
+
+
+def test_no_buffer_means_no_wait():
+    for method in ("chain", "mfq"):
+        wait = solve(Queue(M, M), method).wait
+        assert (wait.mean(), wait.var(), wait.cdf(0), wait.sf(1), wait.ppf(1), wait.isf(0.1)) == (0, 0, 1, 0, 0, 0)
+
+
+@given(st.floats(0, 1), st.floats(0, 1), st.integers(1, 4), st.floats(0, 0.9))
+def test_the_papers_rule_as_a_policy(p, r, capacity, loss):
+    laws = [erlang(1, 2), exponential(0.5), exponential(0.2)], two_moment(1, 2), capacity
+    built_in = solve(Queue(*laws, p, r, loss)).table(tail=3)
+    written = solve(Queue(*laws, loss=loss, policy=lambda state: chance(p, PREEMPT, chance(r, REPLACE, JOIN))))
+    assert_allclose(written.table(tail=3).value, built_in.value, rtol=1e-9, atol=1e-200)
+    assert sum(written.shares.values()) - written.shares["stale"] == pytest.approx(1)
+
+
+def test_markov_arrivals_that_are_poisson():
+    disguised = markov_arrivals([[-3, 1], [5, -7]], [[1, 1], [0.5, 1.5]])
+    assert_allclose(
+        *(solve(Queue(law, erlang(1, 2), 3, 0.2)).aoi.moment([1, 3]) for law in (disguised, exponential(2)))
+    )
+
+
+@pytest.mark.parametrize(
+    ("queue", "message"),
+    [
+        (Queue(M, deterministic(1)), r"approximate.*erlang\(mean=1"),
+        (Queue(lognormal(1, 2), M), "approximate"),
+        (Queue(at_will(), M), "simulate"),
+        (Queue(M, M, math.inf), "simulate"),
+        (Queue(M, M, 2, deadline=1), "simulate"),
+        (Queue(M, M, loss=1), "infinite"),
+        (Queue(M, M, policy=functools.partial(policies.elapsed_threshold, limit=1)), "elapsed_threshold.*simulate"),
+        (Queue(M, M, 3, policy=lambda state: JOIN if state.count < 2 or state.age > 1 else DROP), "state.age"),
+        (Queue(erlang(1, 1000), erlang(1, 1000)), "2,001,000 states.*simulate"),
+        (Queue([erlang(1, 100)] * 5, M), "states.*simulate"),
+        (Queue(M, M, 10**9), "states.*simulate"),
+        (Queue([M] * 10, M, 10, policy=policies.priority), "states.*simulate"),
+    ],
+)
+def test_refusals_say_what_to_do(queue, message):
+    with pytest.raises(NoExactSolution, match=message):
+        solve(queue)
+
+
+def test_mfq_refuses_other_queues():
+    for queue in (Queue(erlang(1, 2), M, 2), Queue(M, M, loss=0.1), Queue([M, M], M), Queue(M, M, 2, preempt=0.5)):
+        with pytest.raises(NoExactSolution, match="chain"):
+            solve(queue, "mfq")
+
+
+def test_a_policy_that_tosses_its_own_coin_is_caught():
+    coin = random.Random(0)
+    with pytest.raises(PolicyError, match="chance"):
+        solve(Queue(M, M, policy=lambda state: PREEMPT if coin.random() < 0.3 else DROP))
+
+
+def test_a_wrong_policy_is_named_with_its_state():
+    def sloppy(state):
+        return "preempt"
+
+    with pytest.raises(PolicyError, match=r"sloppy returned 'preempt' at State\(source=0"):
+        solve(Queue(M, M, policy=sloppy))
