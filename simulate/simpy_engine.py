@@ -1,0 +1,140 @@
+"""The queue as a SimPy model: one process for each source and one for the server. This is the reference engine."""
+
+import heapq
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import simpy
+from simpy.events import NORMAL, ProcessGenerator
+
+from analytic.decisions import Decision, Policy, State, ask
+from simulate.traffic import Stretch, Traffic
+
+
+@dataclass(slots=True)
+class _Packet:
+    source: int
+    born: float
+    service: float
+    lost: float
+
+
+class _Alarm(simpy.Event):
+    """A timeout with a place in line among those of the same instant: the departure is 0, and source s is 1 + s."""
+
+    _ok, _value = True, None  # born triggered, as SimPy's own Timeout is
+
+    def __init__(self, env: simpy.Environment, delay: float, place: int) -> None:
+        self.env, self.callbacks = env, []
+        env.schedule(self, NORMAL + place, delay)  # type: ignore[arg-type]
+
+
+class SimpyEngine:
+    def __init__(self, traffic: Traffic) -> None:
+        self._traffic, self._policy, self._rule = traffic, traffic.queue.policy, traffic.queue.rule
+        self._env = simpy.Environment()
+        sources = len(traffic.at_will)
+        self._serving: _Packet | None = None
+        self._started = 0.0
+        self._waiting: deque[_Packet] = deque()
+        self._shown = [0.0] * sources  # birth of the monitor's newest packet
+        self._ready: list[tuple[float, int, simpy.Event]] = []  # at-will sources that await an idle server
+        self._work = self._env.event()
+        self._server = self._env.process(self._serve())
+        for source in range(sources):
+            self._env.process(self._send(source))
+
+    @property
+    def now(self) -> float:
+        return self._env.now
+
+    @property
+    def backlog(self) -> int:
+        return len(self._waiting)
+
+    def advance(self, arrivals: int) -> Stretch:
+        self._served: list[float] = []
+        self._generated, self._dropped = [0] * len(self._shown), [0] * len(self._shown)
+        self._remaining = arrivals
+        step = self._env.step
+        while self._remaining:
+            step()
+        source, born, wait, service, lost = np.array(self._served, dtype=float).reshape(-1, 5).T.copy()
+        return Stretch(source, born, wait, service, lost, np.array(self._generated), np.array(self._dropped))
+
+    def _packets(self, source: int) -> Iterator[tuple[float, ...]]:
+        while True:
+            self._traffic.refill(source)
+            yield from zip(*self._traffic.block[source].tolist(), strict=True)
+
+    def _send(self, source: int) -> ProcessGenerator:
+        env, at_will, pause = self._env, bool(self._traffic.at_will[source]), 0.0
+        for gap, service, coin, lost in self._packets(source):
+            yield _Alarm(env, pause, 1 + source)
+            if at_will and self._serving:
+                heapq.heappush(self._ready, (env.now, source, idle := env.event()))
+                yield idle
+            self._arrive(_Packet(source, env.now, service, lost), coin)
+            pause = gap
+
+    def _serve(self) -> ProcessGenerator:
+        env = self._env
+        while True:
+            try:
+                if self._serving is None:
+                    yield self._work
+                    self._work = env.event()
+                assert self._serving
+                yield _Alarm(env, self._serving.service, 0)
+            except simpy.Interrupt:
+                continue
+            self._depart(self._serving)
+
+    def _arrive(self, packet: _Packet, coin: float) -> None:
+        self._remaining -= 1
+        self._generated[packet.source] += 1
+        serving, waiting = self._serving, self._waiting
+        if serving is None:
+            self._serving, self._started = packet, packet.born
+            self._work.succeed()
+            return
+        while waiting and waiting[0].born + self._traffic.deadline <= packet.born:
+            self._dropped[waiting.popleft().source] += 1
+        preempt, replace, join, _ = self._ask(self._policy, packet, serving) if self._policy else self._rule
+        if coin < preempt:
+            self._dropped[serving.source] += 1
+            self._serving, self._started = packet, packet.born
+            self._server.interrupt()
+        elif coin < preempt + replace + join and 1 + len(waiting) < self._traffic.capacity:
+            waiting.append(packet)
+        elif coin < preempt + replace and waiting:
+            self._dropped[waiting[-1].source] += 1
+            waiting[-1] = packet
+        else:
+            self._dropped[packet.source] += 1
+
+    def _ask(self, policy: Policy, packet: _Packet, serving: _Packet) -> Decision:
+        waiting, traffic = self._waiting, self._traffic
+        state = State(
+            source=packet.source,
+            serving=serving.source,
+            newest=waiting[-1].source if waiting else -1,
+            count=1 + len(waiting),
+            capacity=traffic.capacity,
+            elapsed=(packet.born - self._started) / traffic.rate,
+            age=(packet.born - self._shown[packet.source]) / traffic.rate,
+        )
+        return ask(policy, state)
+
+    def _depart(self, packet: _Packet) -> None:
+        now, waiting = self._env.now, self._waiting
+        self._served += packet.source, packet.born, self._started - packet.born, packet.service, packet.lost
+        if not packet.lost and packet.born > self._shown[packet.source]:
+            self._shown[packet.source] = packet.born
+        while waiting and waiting[0].born + self._traffic.deadline < now:
+            self._dropped[waiting.popleft().source] += 1
+        self._serving, self._started = waiting.popleft() if waiting else None, now
+        if self._serving is None and self._ready:
+            heapq.heappop(self._ready)[2].succeed()
