@@ -5,6 +5,10 @@ class NoExactSolution(ValueError):
     """The queue is valid, but this exact method cannot solve it. The message says what can."""
 
 
+class InfiniteAge(NoExactSolution):
+    """The source is never delivered, or so rarely that its age overflows."""
+
+
 class PolicyError(ValueError):
     """A policy raised, or returned something that is no decision."""
 

@@ -1,0 +1,20 @@
+"""Studies, optimisation, logs, cross-checks, the paper's figures and the command line."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from experiments.optimum import optimize
+    from experiments.readers.logs import trace
+    from experiments.studies import study
+
+__all__ = ["optimize", "study", "trace"]
+
+_HOMES = {"optimize": "optimum", "study": "studies", "trace": "readers.logs"}
+
+
+def __getattr__(name: str) -> Any:
+    """Imports on first use, so that `aoi --help` does not load the numerical stack."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from analytic.errors import NoExactSolution
+from analytic.errors import InfiniteAge
 from analytic.exact import ExactDistribution
 from analytic.markov.elimination import Factors, Links, links
 from analytic.markov.transient import Transient
@@ -20,7 +20,7 @@ class AbsorbingChain:
         self.moves, self.exits = moves, exits
         factors = Factors(moves, exits)
         if factors.pivots.min() < 1e-280 * max(1, factors.pivots.max()):
-            raise NoExactSolution(_OUT_OF_RANGE)
+            raise InfiniteAge(_OUT_OF_RANGE)
         self.solve = factors.solve
 
 
@@ -32,7 +32,7 @@ class Absorption(ExactDistribution):
         self._reach = chain.solve(weights)
         self._mass = float(start @ self._reach)
         if not 1e-280 * start.sum() < self._mass + atom < np.inf:
-            raise NoExactSolution(_OUT_OF_RANGE)
+            raise InfiniteAge(_OUT_OF_RANGE)
         self._atom, self._rest = atom / (self._mass + atom), self._mass / (self._mass + atom)
         self._ratios: list[float] = []
         self._iterate = self._reach

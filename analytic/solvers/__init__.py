@@ -1,7 +1,7 @@
 """The exact solvers."""
 
 from analytic import validation
-from analytic.errors import NoExactSolution
+from analytic.errors import InfiniteAge, NoExactSolution
 from analytic.laws import AtWill, Empirical, describe
 from analytic.phases import MarkovArrivals, PhaseType
 from analytic.queues import Queue, check_source
@@ -38,5 +38,5 @@ def solve(queue: Queue, method: str = "chain", source: int = 0) -> Solution:
     if queue.deadline < float("inf") and queue.capacity > 1:
         raise NoExactSolution("a deadline has no exact solution; simulate the queue")
     if queue.loss == 1:
-        raise NoExactSolution("with loss = 1 no packet is ever delivered, so the age is infinite")
+        raise InfiniteAge("with loss = 1 no packet is ever delivered, so the age is infinite")
     return METHODS[method](queue, source)

@@ -28,7 +28,7 @@ class _Tagged:
         flow = np.bincount(
             entering.targets + len(ENDS), stationary[entering.origins] * entering.rates, space.states + len(ENDS)
         )
-        flow /= flow.sum()
+        flow = flow / flow.sum()
         self.start, self.refused = flow[len(ENDS) :], float(flow[: len(ENDS)].sum())
         self.chain = AbsorbingChain(links(space.states, *moves), self.rate_to(moves.targets < 0))
 

@@ -1,0 +1,62 @@
+"""Figure 2: a sample path."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from experiments import plots
+from experiments.paper.setting import Effort, where
+from experiments.paper.verdicts import Verdict
+from experiments.studies.definition import Study
+from simulate.measured import Measured
+
+CAPTION = """The age along the paper's sample path, from the code that measures simulations and logs. Packets arrive at
+3, 5, 9, 11 and 20; the third preempts the second."""
+CURVE: list[str] = []
+
+# A packet born and received at 0 sets Δ(0) = 0.
+_BORN, _RECEIVED, _PREEMPTED = [0, 3, 9, 11, 20], [0, 7, 13, 17, 22], 5
+_PRINTED_PEAKS = [7, 10, 8, 11]
+
+
+def studies(effort: Effort) -> list[Study]:
+    return []
+
+
+def tabulate(results: pd.DataFrame) -> pd.DataFrame:
+    times, ages = Measured(0, np.array(_BORN), np.array(_RECEIVED)).path()
+    rows = [*zip(["start", "peak"] * 4, times, ages, strict=True), ("start", _RECEIVED[-1], _RECEIVED[-1] - _BORN[-1])]
+    rows += [*(("arrival", time, 0) for time in _BORN[1:]), ("preempted", _PREEMPTED, 0)]
+    return pd.DataFrame(rows, columns=["statistic", "at", "value"]).assign(method="path", low=np.nan, high=np.nan)
+
+
+def claims(data: pd.DataFrame) -> Iterator[Verdict]:
+    peaks = where(data, statistic="peak").value.tolist()
+    yield Verdict(f"the peaks are {_PRINTED_PEAKS}", peaks == _PRINTED_PEAKS, f"found {peaks}", numerical=True)
+
+
+def draw(data: pd.DataFrame) -> Figure:
+    figure, (ax,) = plots.panels(1, 1, size=(7.5, 3.4))
+    path = data[data.statistic.isin(["start", "peak"])]
+    ax.plot(
+        [*path["at"], path["at"].iloc[-1] + 2], [*path.value, path.value.iloc[-1] + 2], label="AoI", **plots.stroke(0)
+    )
+    for k, (kind, marker, label) in enumerate(
+        [("peak", "o", "peak AoI"), ("arrival", "^", "arrival"), ("preempted", "X", "arrival, later preempted")], 1
+    ):
+        rows = where(data, statistic=kind)
+        ax.plot(
+            rows["at"], rows.value, marker, color=plots.colour(k), label=label, clip_on=False, zorder=3, markersize=7
+        )
+    starts = where(data, statistic="start").iloc[1:]
+    for j, (start, peak) in enumerate(
+        zip(starts.itertuples(), where(data, statistic="peak").itertuples(), strict=True), 1
+    ):
+        ax.plot([start.at - start.value, start.at], [0, start.value], color="0.6", linestyle=":", linewidth=1)
+        ax.annotate(rf"$\Phi_{j}$", (peak.at, peak.value), (0, 7), textcoords="offset points", ha="center")
+        ax.annotate(f"$D_{j}$", (start.at, start.value), (5, -9), textcoords="offset points")
+    ax.set(xlabel="time $t$", ylabel=r"age $\Delta(t)$", xlim=(0, 24), ylim=(0, 12.5), xticks=sorted(set(data["at"])))
+    plots.legend(figure)
+    return figure

@@ -1,0 +1,68 @@
+"""Figure 8: the mean age against the chance of preemption or replacement."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from experiments import plots
+from experiments.paper.setting import MEAN, SCOV, Effort, curve, name_panel, poisson, solved_means, where
+from experiments.paper.verdicts import Verdict
+from experiments.studies.definition import Study, product
+
+CAPTION = """Mean AoI against the preemption probability p (a, b) and the replacement probability r (c, d). The service
+scovs 0.25, 0.5 and 2 are *chosen*."""
+CURVE = ["queue", "rho", "scov"]
+
+_PREEMPTIVE, _REPLACING = "M/PH/1/1/P(p)", "M/PH/1/2/R(r)"
+_QUEUES = {_PREEMPTIVE: poisson(preempt="chance"), _REPLACING: poisson(capacity=2, replace="chance")}
+_SETTINGS = {"rho": [1.0, 2.0], "scov": [0.25, 0.5, 2]}
+
+
+def studies(effort: Effort) -> list[Study]:
+    return [
+        effort.lines(_QUEUES, product(**_SETTINGS, chance=[*np.linspace(0, 1, effort.points(40)), math.sqrt(2) - 1])),
+        effort.markers(_QUEUES, product(**_SETTINGS, chance=np.linspace(0, 1, 3 if effort.quick else 6))),
+    ]
+
+
+def claims(data: pd.DataFrame) -> Iterator[Verdict]:
+    by_p, by_r = (solved_means(data, "chance", ["rho", "scov"], queue=queue) for queue in _QUEUES)
+    best = by_p.idxmin()
+    listing = "; ".join(f"{p:.2f} at ρ = {rho:g}, scov {scov:g}" for (rho, scov), p in best.items())
+    yield Verdict(
+        "The best p can lie between 0 and 1, and depends on load and scov",
+        best.between(0, 1, "neither").any() and best.nunique() > 1,
+        f"best p on the grid: {listing}",
+    )
+    p, least = best[2, 0.5], by_p[2, 0.5].min()
+    exact = abs(p - (math.sqrt(2) - 1)) < 1e-9 and abs(least - math.sqrt(2) - 0.5) < 1e-8
+    yield Verdict(
+        "at ρ = 2 and scov 0.5 the best p is √2 − 1, with mean √2 + ½",
+        exact,
+        f"p = {p:.8f}, mean {least:.8f}",
+        numerical=True,
+    )
+    penalty = (by_p.loc[1] / by_p.min() - 1).unstack()
+    grows = (penalty.diff().iloc[1:] >= 0).all(axis=None) and (penalty.diff(axis=1).iloc[:, 1:] <= 0).all(axis=None)
+    evidence = f"p = 1 is {penalty.loc[2, 0.25]:.0%} above the best at ρ = 2, scov 0.25, "
+    evidence += f"and {penalty.loc[1, 2]:.0%} at ρ = 1, scov 2"
+    yield Verdict("Full preemption does worse at high load and low scov", grows and penalty.loc[2, 0.25] > 0, evidence)
+    wins = by_r.idxmin() == 1
+    yield Verdict("r = 1 is always best", wins.all(), f"best in {wins.sum()} of {len(wins)} settings")
+
+
+def draw(data: pd.DataFrame) -> Figure:
+    figure, axes = plots.panels(2, 2, size=(4.2, 2.9))
+    for k, (ax, ((queue, rho), panel)) in enumerate(zip(axes, data.groupby(["queue", "rho"]), strict=True)):
+        for j, scov in enumerate(_SETTINGS["scov"]):
+            curve(ax, j, f"{SCOV} = {scov:g}", "chance", where(panel, scov=scov))
+        name_panel(ax, k, rf"{queue}, $\rho$ = {rho:g}")
+        ax.set(
+            xlabel="preemption probability $p$" if queue == _PREEMPTIVE else "replacement probability $r$",
+            ylabel=MEAN["aoi"],
+        )
+    plots.legend(figure, mathematics=True)
+    return figure

@@ -1,0 +1,87 @@
+"""Figure 9: the violation probability of E₂/D/1/1, its Erlang approximations, and an upper bound."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from analytic.solvers.closed_forms import constant_service_bound, constant_service_tail
+from experiments import plots
+from experiments.paper.setting import Effort, name_panel, where
+from experiments.paper.verdicts import Verdict
+from experiments.studies.definition import Study, product
+from experiments.templates import Template
+
+CAPTION = """The violation probability of E₂/D/1/1 against the arrival rate (a) and the age limit (b); the ranges are
+*chosen*. The solver takes Erlang service of order 10 or 100; the exact line and the markers have truly constant
+service. The paper cites its upper bound without the formula, so this one is a reconstruction that has not been
+compared with the cited text."""
+CURVE = ["queue"]
+
+_CONSTANT, _RATE, _LIMIT = "E2/D/1/1", 0.45, 5.0
+
+
+def _queue(service: str) -> Template:
+    return Template({"arrivals": "erlang(mean=1/rate, order=2)", "service": service})
+
+
+def studies(effort: Effort) -> list[Study]:
+    erlangs = {f"E2/E{order}/1/1": _queue(f"erlang(mean=1, order={order})") for order in (10, 100)}
+    marked = [
+        effort.markers(erlangs, product(rate=[0.2, 0.4, 0.6, 0.8, 1]), tail=[_LIMIT]),
+        effort.markers(erlangs, product(rate=[_RATE]), tail=[float(x) for x in range(1, 11)]),
+    ]
+    constant = {_CONSTANT: _queue("deterministic(1)")}
+    return [
+        effort.lines(erlangs, product(rate=np.linspace(0.2, 1, effort.points(16))), tail=[_LIMIT]),
+        effort.lines(erlangs, product(rate=[_RATE]), tail=(np.arange(81) / 8).tolist()),
+        *marked,
+        *(dataclasses.replace(study, queues=constant, methods=["simulate"]) for study in marked),
+    ]
+
+
+def tabulate(results: pd.DataFrame) -> pd.DataFrame:
+    tails = where(results, statistic="tail")
+    places = tails.drop_duplicates(["rate", "at"]).assign(queue=_CONSTANT, low=np.nan, high=np.nan)
+    formulas = [
+        places.assign(method=method, value=[formula(row.rate, 2, 1, row.at) for row in places.itertuples()])
+        for method, formula in (("formula", constant_service_tail), ("bound", constant_service_bound))
+    ]
+    return pd.concat([tails, *formulas], ignore_index=True)
+
+
+def claims(data: pd.DataFrame) -> Iterator[Verdict]:
+    def values(queue: str, method: str) -> pd.Series:
+        return where(data, queue=queue, method=method).set_index(["rate", "at"]).value
+
+    exact, bound = values(_CONSTANT, "formula"), values(_CONSTANT, "bound")
+    coarse, fine = ((values(f"E2/E{order}/1/1", "mfq") - exact).abs().max() for order in (10, 100))
+    evidence = f"largest error in probability {fine:.4f} (under 0.02 counts); order 10 has {coarse:.4f}"
+    yield Verdict("Erlang order 100 approximates constant service well", fine < min(0.02, coarse), evidence)
+    above, ratio = (bound - exact).min() > -1e-12, bound[_RATE, _LIMIT] / exact[_RATE, _LIMIT]
+    evidence = f"{'never' if above else 'sometimes'} below the exact value, "
+    evidence += f"and {ratio:.2f} times it at λ = 0.45, x = 5 (over 1.25 counts)"
+    yield Verdict("The upper bound, as reconstructed, is loose", above and ratio > 1.25, evidence)
+
+
+def draw(data: pd.DataFrame) -> Figure:
+    figure, axes = plots.panels(1, 2, size=(4.4, 3.3))
+    views = [
+        (where(data, at=_LIMIT), "rate", r"arrival rate $\lambda$", "$x$ = 5"),
+        (where(data, rate=_RATE), "at", "age limit $x$", r"$\lambda$ = 0.45"),
+    ]
+    for k, (ax, (rows, x, label, title)) in enumerate(zip(axes, views, strict=True)):
+        lines = {
+            "constant service": where(rows, method="formula"),
+            "Erlang order 10": where(rows, queue="E2/E10/1/1", method="mfq"),
+            "upper bound (reconstructed)": where(rows, method="bound"),
+            "Erlang order 100": where(rows, queue="E2/E100/1/1", method="mfq"),
+        }
+        for j, (name, line) in enumerate(lines.items()):
+            plots.series(ax, j, name, x, line, where(rows, queue=_CONSTANT, method="simulate" if j == 0 else ""))
+        name_panel(ax, k, title)
+        ax.set(xlabel=label, ylabel=r"$P(\Delta > x)$", yscale="log")
+    plots.legend(figure)
+    return figure

@@ -1,0 +1,80 @@
+"""What `--plot` draws."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from analytic.fitting import Fit
+from analytic.validation import Floats
+from experiments import plots
+from simulate import Estimate
+from simulate.measured import Measured
+
+_MAX_SOURCES, _MAX_TEETH = 12, 400
+
+
+def distributions(results: Sequence[Any]) -> Figure:
+    """The cdf and the tail of AoI and peak, for exact or simulated results."""
+    figure, (left, right) = plots.panels(1, 2, size=(4.6, 3.4))
+    curves = [(result, name) for result in results[:_MAX_SOURCES] for name in plots.NAMES]
+    for k, (result, name) in enumerate(curves):
+        distribution = getattr(result, name)
+        if not np.isfinite(end := float(distribution.isf(1e-4))):
+            continue
+        tail = distribution.sf(x := np.linspace(0, 1.02 * end, 400))
+        if isinstance(tail, Estimate):
+            right.fill_between(x, tail.low, tail.high, color=plots.colour(k), alpha=0.2, linewidth=0)
+            tail = tail.value
+        label = plots.NAMES[name] + (f", source {result.source}" if len(results) > 1 else "")
+        left.plot(x, 1 - tail, label=label, **plots.stroke(k))
+        right.plot(x, tail, **plots.stroke(k))
+    left.set(xlabel="age x", ylabel="P(age ≤ x)")
+    right.set(xlabel="age x", ylabel="P(age > x)", yscale="log", ylim=(5e-5, 1.3))
+    plots.legend(figure)
+    return figure
+
+
+def fit_quality(fit: Fit, samples: Floats, unit: str) -> Figure:
+    figure, (left, right) = plots.panels(1, 2, size=(4.6, 3.4))
+    ordered, n = np.sort(samples), len(samples)
+    ranks = np.unique(np.concatenate([np.linspace(0, n - 1, 2000), n - np.geomspace(1, n, 1000)]).round().astype(int))
+    x = np.geomspace(min(ordered[0], fit.ppf(0.001)), max(1.02 * ordered[-1], fit.isf(0.3 / n)), 1000)
+    left.step(
+        ordered[[0, *ranks]], np.append(0, ranks + 1) / n, where="post", label=f"{n:,} samples", **plots.stroke(0)
+    )
+    left.plot(x, fit.cdf(x), label=f"fit of order {fit.order}", **plots.stroke(1))
+    right.step(ordered[ranks], 1 - ranks / n, where="pre", **plots.stroke(0))
+    right.plot(x, fit.sf(x), **plots.stroke(1))
+    scale = "log" if x[-1] > 30 * x[0] else "linear"
+    left.set(xlabel=f"delay x ({unit})", ylabel="P(delay ≤ x)", xscale=scale)
+    right.set(xlabel=f"delay x ({unit})", ylabel="P(delay > x)", xscale=scale, yscale="log", ylim=(0.3 / n, 1.3))
+    plots.legend(figure)
+    return figure
+
+
+def sawtooths(sources: Sequence[Measured], unit: str) -> Figure:
+    """A panel for each source. Teeth too many to tell apart are drawn as their envelope."""
+    shown = sources[:_MAX_SOURCES]
+    figure, axes = plots.panels(len(shown), 1, size=(9, 1.7 if len(shown) > 2 else 2.8), sharex=True)
+    for ax, source in zip(axes, shown, strict=True):
+        times, ages = source.path()
+        title = f"source {plots.literal(source.source)}"
+        if len(times) > 2 * _MAX_TEETH:
+            first = np.unique(times[::2].searchsorted(np.linspace(times[0], times[-2], 2 * _MAX_TEETH))) * 2
+            low, high = (np.append(edge := f.reduceat(ages, first), edge[-1]) for f in (np.minimum, np.maximum))
+            ax.fill_between(
+                np.append(times[first], times[-1]), low, high, step="post", color=plots.colour(0), linewidth=0.3
+            )
+            title += " (least to greatest age)"
+        else:
+            ax.plot(times, ages, color=plots.colour(0), linewidth=0.9)
+        if len(times):
+            ax.axhline(source.aoi.mean().value, label="mean AoI", **plots.stroke(1))
+        ax.set(ylabel=f"age ({unit})", ylim=(0, None))
+        ax.set_title(title, loc="left", fontsize=10)
+    omitted = f"; {len(sources) - len(shown)} more sources are not drawn" if len(sources) > len(shown) else ""
+    axes[-1].set_xlabel(f"time since the first packet ({unit}){omitted}")
+    plots.legend(figure)
+    return figure
