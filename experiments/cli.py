@@ -230,5 +230,6 @@ def check(
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")  # a console may lack the letters of a label
+            # Files and pipes get UTF-8 whatever the locale; a console may lack the letters of a label.
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
     app(prog_name="aoi")

@@ -52,15 +52,16 @@ def evaluate(node: ast.expr, variables: Mapping[str, Any]) -> Any:
         raise ValueError("the expression is nested too deeply") from None
 
 
-def bind(name: str, function: Callable[..., Any], args: list[Any], keywords: dict[str, Any]) -> inspect.BoundArguments:
+def _call(name: str, args: list[Any], keywords: dict[str, Any]) -> Any:
+    function = FUNCTIONS[validation.one_of("distribution", name, FUNCTIONS)]
     signature = inspect.signature(function)
-    if all(parameter.kind != parameter.VAR_KEYWORD for parameter in signature.parameters.values()):
-        for keyword in keywords:
-            validation.one_of(f"argument of {name}", keyword, signature.parameters)
+    for keyword in keywords:
+        validation.one_of(f"argument of {name}", keyword, signature.parameters)
     try:
-        return signature.bind(*args, **keywords)
-    except TypeError as error:
-        raise ValueError(f"{name}({', '.join(signature.parameters)}): {error}") from None
+        signature.bind(*args, **keywords)
+        return function(*args, **keywords)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name}: {error}") from None
 
 
 def _value(node: ast.expr, variables: Mapping[str, Any]) -> Any:
@@ -83,13 +84,8 @@ def _value(node: ast.expr, variables: Mapping[str, Any]) -> Any:
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
             return _OPERATORS[type(op)](number(left), number(right))
         case ast.Call(func=ast.Name(id=name), args=args, keywords=keywords):
-            function = FUNCTIONS[validation.one_of("distribution", name, FUNCTIONS)]
-            given = [_value(arg, variables) for arg in args], {str(k.arg): _value(k.value, variables) for k in keywords}
-            bound = bind(name, function, *given)
-            try:
-                return function(*bound.args, **bound.kwargs)
-            except (ValueError, TypeError) as error:
-                raise ValueError(f"{name}: {error}") from None
+            named = {str(keyword.arg): _value(keyword.value, variables) for keyword in keywords}
+            return _call(name, [_value(arg, variables) for arg in args], named)
     raise ValueError(
         f"{ast.unparse(node)!r:.60} is not allowed here: only numbers, lists, + - * / ** and distributions"
     )

@@ -80,6 +80,9 @@ class Template:
         if len(args) > len(parameters):
             raise ValueError(f"too many parameters in {value!r:.60}")
         self._arguments |= {parameter.name: arg for parameter, arg in zip(parameters, args, strict=False)}
+        if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters):
+            for key in self._arguments:
+                validation.one_of("parameter", key, [parameter.name for parameter in parameters])
         for parameter in parameters:
             if parameter.default is parameter.empty and parameter.kind not in (
                 parameter.VAR_POSITIONAL,
@@ -108,7 +111,6 @@ class Template:
                 ]:
                     raise ValueError(f"its parameter {lacking[0]} needs a value, as in name({lacking[0]}=1)")
                 arguments = {key: expressions.evaluate(node, variables) for key, node in self._arguments.items()}
-                expressions.bind("the policy", self._policy, [None], arguments)
             values["policy"] = functools.partial(self._policy, **arguments) if arguments else self._policy
         return Queue(**values)
 

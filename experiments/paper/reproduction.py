@@ -76,7 +76,7 @@ class Reproduction:
                 continue
             text = csv_text(_tabulated(_module(name), own))
             write_text(self._out / f"{name}.csv", text)
-            data[name] = pd.read_csv(io.StringIO(text), float_precision="round_trip")
+            data[name] = pd.read_csv(io.StringIO(text))
             judged = (*getattr(_module(name), "claims", lambda _: ())(data[name]), *verdicts.solvers(data[name]))
             found += [verdict._replace(figure=name, holds=bool(verdict.holds)) for verdict in judged]
         simulated = verdicts.simulations(

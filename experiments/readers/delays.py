@@ -7,6 +7,7 @@ import numpy as np
 
 from analytic.validation import Floats
 from experiments.readers import times
+from experiments.readers.names import UNKNOWN_UNIT, unit_of
 from experiments.readers.ping import is_ping, read_ping
 from experiments.readers.sheet import Sheet, tally
 from experiments.readers.text import read_utf8
@@ -30,7 +31,10 @@ def read_delays(
         return Delays(
             pings.times, "ms", {"sent": pings.sent, "loss": loss, "skipped": tally({"duplicate": pings.duplicates})}
         )
-    sheet = Sheet(data, single_column=decimal == "comma" and column is None)
+    if column is None:
+        sheet = Sheet(data, single_column=True if decimal == "comma" else None)
+    else:
+        sheet = Sheet(data, single_column=False if column.isdecimal() else None)
     if column is None and not sheet.has_header and len(sheet.lines) == 1:
         sheet = Sheet(
             "\n".join(sheet.column(k)[0].as_py() for k in range(len(sheet.names))).encode(), single_column=True
@@ -46,7 +50,7 @@ def read_delays(
     facts = {"column": sheet.names[index], "skipped": tally({**sheet.skipped, "missing": int(missing.sum())})}
     if missing.all():
         raise sheet.undecided(f"column {sheet.names[index]!r} has no values", "--column")
-    return Delays(values[~missing], times.unit_of(sheet.names[index]) or times.UNKNOWN_UNIT, facts)
+    return Delays(values[~missing], unit_of(sheet.names[index]) or UNKNOWN_UNIT, facts)
 
 
 def _choose(sheet: Sheet) -> int:

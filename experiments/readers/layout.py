@@ -2,8 +2,12 @@
 
 import csv
 import re
+import warnings
 from collections import Counter
+from itertools import zip_longest
 from typing import NamedTuple
+
+from experiments.readers.names import unit_of, words
 
 MISSING = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", r"\n")
 SPACES = " "  # as a delimiter: any run of blanks
@@ -27,8 +31,8 @@ def cells(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter or "\0", skipinitialspace=True), [])]
 
 
-def find_layout(data: bytes, single_column: bool) -> Layout:
-    """`single_column` says that a comma between digits is known to be a decimal mark."""
+def find_layout(data: bytes, single_column: bool | None) -> Layout:
+    """`single_column` says whether lines such as 12,5 are one number or two; None leaves that to the header."""
     lines = data[: 2**20].decode(errors="ignore").split("\n", _LINES)[:_LINES]
     try:
         delimiter = _delimiter(lines, single_column)
@@ -51,17 +55,24 @@ def find_layout(data: bytes, single_column: bool) -> Layout:
     if not above:
         return Layout(delimiter, [], width, 0, 0)
     # Of the lines above the data, the header is the last that is as wide as the data and holds no number.
+    units = above.pop() if len(above) > 1 and _is_units(rows[above[-1]]) else None
     headers = [k for k in above if len(rows[k]) >= width - 1 and sum(map(bool, rows[k])) >= min(len(numeric), 2)]
     header = next((k for k in reversed(headers) if not any(map(TIME.fullmatch, rows[k]))), None)
     if header is None:
         return Layout(delimiter, [], width, first, len(above))
     names = cells(lines[header].lstrip("#%"), delimiter)
+    if units:
+        names = [f"{name} {unit}".strip() for name, unit in zip_longest(names, rows[units], fillvalue="")]
     if len(names) == width - 1 and not any(row[-1] == "" for row in timed):
         names = ["", *names]  # R leaves the column of row names without a name
-    return Layout(delimiter, names, max(width, len(names)), header + 1, above.index(header))
+    return Layout(delimiter, names, max(width, len(names)), (units or header) + 1, above.index(header))
 
 
-def _delimiter(lines: list[str], single_column: bool) -> str:
+def _is_units(row: list[str]) -> bool:
+    return any(row) and all(not words(cell) or (len(words(cell)) == 1 and unit_of(cell)) for cell in row)
+
+
+def _delimiter(lines: list[str], single_column: bool | None) -> str:
     if stated := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.I):
         return stated[1]
 
@@ -70,7 +81,11 @@ def _delimiter(lines: list[str], single_column: bool) -> str:
         return sum(len(row) > bool(delimiter) and any(map(TIME.fullmatch, row)) for row in rows)
 
     scores = {delimiter: score(delimiter) for delimiter in ("\t", ";", "|", ",", SPACES, "")}
-    if single_column or _is_decimal_column(lines):
+    if single_column is None and scores[","] and _is_decimal_column(lines):
+        if scores[","] == scores[""]:
+            warnings.warn("commas are read as decimal marks; if they part two columns, give --column 2", stacklevel=2)
+        single_column = True
+    if single_column:
         scores[","] = 0
     # A decimal comma also looks like a delimiter, so the others win unless they are rare.
     return next(delimiter for delimiter, count in scores.items() if 2 * count > max(scores.values()) or not delimiter)

@@ -16,7 +16,8 @@ from numpy.typing import ArrayLike
 from analytic import AccuracyWarning
 from experiments.documents import replacing
 from experiments.readers import times
-from experiments.readers.sheet import Sheet, tally, words
+from experiments.readers.names import UNKNOWN_UNIT, unit_of, words
+from experiments.readers.sheet import Sheet, tally
 from experiments.readers.text import read_utf8
 from simulate.measured import Measured
 from simulate.runs import Log
@@ -139,10 +140,10 @@ def _source_column(sheet: Sheet, taken: tuple[int, int]) -> int | None:
 
 
 def _unit(generated: str, received: str) -> str:
-    units = {times.unit_of(generated), times.unit_of(received)} - {None}
+    units = {unit_of(generated), unit_of(received)} - {None}
     if len(units) > 1:
         raise ValueError(f"by their names, columns {generated!r} and {received!r} are in different units")
-    return (units.pop() if units else None) or times.UNKNOWN_UNIT
+    return (units.pop() if units else None) or UNKNOWN_UNIT
 
 
 def _rows_by_source(sheet: Sheet, column: int | None, rows: np.ndarray) -> list[tuple[int | str, np.ndarray]]:

@@ -11,17 +11,15 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from experiments.readers.layout import SPACES, cells, find_layout
+from experiments.readers.names import words
 
-
-def words(name: str) -> list[str]:
-    """The lower-case words of a column's name: `rxTime_ms` has rx, time and ms."""
-    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
 
 
 class Sheet:
     """`lines` is each row's line in the file. `skipped` counts the lines that hold no row, by kind."""
 
-    def __init__(self, data: bytes, single_column: bool = False) -> None:
+    def __init__(self, data: bytes, single_column: bool | None = False) -> None:
         layout = find_layout(data, single_column)
         self.delimiter, self.has_header = layout.delimiter, bool(layout.names)
         self.names = [(layout.names[k] if k < len(layout.names) else "") or str(k + 1) for k in range(layout.width)]
@@ -38,6 +36,11 @@ class Sheet:
         for column in self._columns:
             filled |= pc.binary_length(column).to_numpy() > 0
         self.skipped = {"above the header": layout.titles, "empty or comment": int((~filled).sum())}
+        last = len(filled) - 1 - int(filled[::-1].argmax())
+        label = self._columns[0][last].as_py()
+        if label.lower().rstrip(":") in _SUMMARIES and pc.index(self._columns[0], label).as_py() == last:
+            warnings.warn(f"line {self.lines[last]} begins with {label!r}, and is left out as a summary", stacklevel=2)
+            self.skipped["summary"], filled[last] = 1, False
         if not filled.all():
             self._columns, self.lines = [column.filter(filled) for column in self._columns], self.lines[filled]
 

@@ -33,7 +33,7 @@ def read_utf8(path: Path, encoding: str | None = None) -> bytes:
         warnings.warn(
             f"{path} is not UTF-8, and was read as Windows-1252; if names look wrong, give --encoding", stacklevel=2
         )
-        data = data.decode("latin-1").translate(_WINDOWS).encode()
+        data = data.decode("utf-8-sig", "surrogateescape").translate(_WINDOWS).encode()
     if b"\0" in data:
         raise ValueError(f"{path} holds NUL bytes, so it is not text, or is damaged")
     if b"\r" in data:
@@ -41,5 +41,5 @@ def read_utf8(path: Path, encoding: str | None = None) -> bytes:
     return data.rstrip(b"\x1a")
 
 
-# Five bytes have no meaning in Windows-1252. They keep their Latin-1 one, so that different labels stay different.
-_WINDOWS = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0xA0)}
+# For each byte that is not UTF-8. Five have no meaning in Windows-1252 and keep Latin-1's, so labels stay distinct.
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0x100)}

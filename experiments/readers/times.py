@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,16 +12,9 @@ import pyarrow.compute as pc
 from analytic import validation
 from analytic.validation import Floats
 from experiments.readers.layout import MISSING, TIME
-from experiments.readers.sheet import Sheet, words
+from experiments.readers.sheet import Sheet
 
 _MISSING = pa.array(sorted({form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN", "NaT"}))
-_UNITS = {
-    "s": "s sec secs second seconds",
-    "ms": "ms msec millis milliseconds",
-    "µs": "us µs μs usec micros microseconds",
-    "ns": "ns nsec nanos nanoseconds",
-}
-UNKNOWN_UNIT = "the file's own unit"
 DECIMAL_MARKS = ("point", "comma")
 _GROUPED = r"^[+-]?[1-9]\d{{0,2}}(\{0}\d{{3}})+(\{1}\d*)?$"
 _EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
@@ -34,24 +28,19 @@ class Ticks(NamedTuple):
     rate: float
 
 
-def unit_of(name: str) -> str | None:
-    """By the name's last word: `rx_ms` is in ms, but `S.Time` need not be in seconds."""
-    last = words(name)[-1:]
-    return next((unit for unit, spellings in _UNITS.items() if set(last) & set(spellings.split())), None)
-
-
 def is_dates(sheet: Sheet, index: int) -> bool:
-    return bool(re.match(r"\d{4}-\d\d-\d\d", _first(sheet, index) or ""))
+    return any(re.match(r"\d{4}-\d\d-\d\d", cell) for cell in _first_cells(sheet, index))
 
 
 def is_times(sheet: Sheet, index: int) -> bool:
-    """Whether the column starts with a number or a date. An empty column under a name may hold lost packets."""
-    first = _first(sheet, index)
-    return sheet.has_header if first is None else bool(TIME.fullmatch(first))
+    """Whether the column starts with numbers or dates. An empty column under a name may hold lost packets."""
+    first = _first_cells(sheet, index)
+    return any(map(TIME.fullmatch, first)) if first else sheet.has_header
 
 
-def _first(sheet: Sheet, index: int) -> str | None:
-    return next((cell for value in sheet.column(index) if (cell := value.as_py()).lower() not in MISSING), None)
+def _first_cells(sheet: Sheet, index: int) -> list[str]:
+    cells = (value.as_py() for value in sheet.column(index))
+    return list(islice((cell for cell in cells if cell.lower() not in MISSING), 5))
 
 
 def numbers(sheet: Sheet, index: int, decimal: str | None) -> Floats:
@@ -61,7 +50,7 @@ def numbers(sheet: Sheet, index: int, decimal: str | None) -> Floats:
 
 def ticks(sheet: Sheet, indices: list[int], decimal: str | None) -> Ticks:
     """Dates count in nanoseconds. Numbers keep 18 digits of the span that they cover, however large they are."""
-    dated = [is_dates(sheet, index) for index in indices if _first(sheet, index)]
+    dated = [is_dates(sheet, index) for index in indices if _first_cells(sheet, index)]
     if any(dated) and not all(dated):
         raise ValueError("one time column holds dates and the other numbers; choose two of a kind")
     if any(dated):

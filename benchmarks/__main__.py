@@ -1,0 +1,26 @@
+import argparse
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks import coverage, measurements, simulator, solver, studies
+from benchmarks.harness import Bench
+
+PARTS = {
+    "solver": solver,
+    "simulator": simulator,
+    "studies": studies,
+    "measurements": measurements,
+    "coverage": coverage,
+}
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks")
+parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}; by default all")
+parser.add_argument("--peers", required=True, help="a Python with benchmarks/peers.txt installed")
+parser.add_argument("--data", type=Path, help="the folder of the public measurement files")
+options = parser.parse_args()
+if unknown := set(options.parts) - PARTS.keys():
+    parser.error(f"unknown parts: {', '.join(unknown)}")
+with threadpool_limits(1):
+    for name in options.parts or PARTS:
+        PARTS[name].main(Bench(options.peers, options.data))

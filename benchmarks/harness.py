@@ -1,0 +1,42 @@
+"""Calling a peer in its own environment, measuring a fresh process, and printing a table."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+_ONE_THREAD = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+
+
+class Bench(NamedTuple):
+    peers: str
+    data: Path | None
+
+    def peer(self, name: str, *arguments: Any) -> Any:
+        """The result of that function of peers.py."""
+        return _last_line([self.peers, "-m", "benchmarks.peers", name, json.dumps(arguments)])
+
+
+def fresh(setup: str, work: str) -> tuple[float, float]:
+    """Seconds for `work`, and the most megabytes that its process held (Linux)."""
+    code = (
+        f"import re, time\n{setup}\nstart = time.perf_counter()\n{work}\nseconds = time.perf_counter() - start\n"
+        "print([seconds, int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]) / 1024])"
+    )
+    return _last_line([sys.executable, "-c", code])
+
+
+def _last_line(command: list[str]) -> Any:
+    output = subprocess.run(command, env=_ONE_THREAD, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def table(head: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    print(f"| {' | '.join(head)} |\n|{'---|' * len(head)}")
+    for row in rows:
+        cells = (f"{float(f'{cell:.3g}'):,.10g}" if isinstance(cell, float) else str(cell) for cell in row)
+        print(f"| {' | '.join(cells)} |", flush=True)
+    print()

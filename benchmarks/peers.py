@@ -1,0 +1,70 @@
+"""The peers' side, through their public calls. This file runs in their environment."""
+
+import json
+import sys
+from typing import Any
+
+import numpy as np
+
+from benchmarks.timing import timed
+
+
+def _erlang(order: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.eye(1, order)[0], order * (np.eye(order, k=1) - np.eye(order))
+
+
+def line_moments(arrival_order: int, service_order: int, buffered: bool) -> Any:
+    from line_solver.lib.thirdparty.aoi import solve_bufferless, solve_singlebuffer
+
+    def work() -> float:
+        if buffered:
+            return solve_singlebuffer(1.0, *_erlang(service_order), 0.5)["AoI_mean"]
+        return solve_bufferless(*_erlang(arrival_order), *_erlang(service_order), 0.5)["AoI_mean"]
+
+    return timed(work)
+
+
+def line_stiff() -> Any:
+    from line_solver.lib.thirdparty.aoi import solve_bufferless
+
+    return solve_bufferless(np.ones(1), np.array([[-100.0]]), *_erlang(20), 1.0)["AoI_mean"]
+
+
+def line_cdf(points: list[float]) -> Any:
+    from line_solver.lib.thirdparty.aoi import solve_bufferless
+    from scipy.linalg import expm
+
+    def work() -> list[float]:
+        solved = solve_bufferless(*_erlang(2), *_erlang(100), 0.5)
+        g, A, h = (solved[f"AoI_{name}"] for name in "gAh")
+        tail = np.linalg.solve(-A, h)
+        return [float(1 - g @ expm(A * x) @ tail) for x in points]
+
+    return timed(work)
+
+
+def ciw_rate(arrivals: int) -> Any:
+    import ciw
+
+    network = ciw.create_network(
+        arrival_distributions=[ciw.dists.Exponential(1)],
+        service_distributions=[ciw.dists.Gamma(4, 0.25)],  # quicker than its phase-type Erlang
+        number_of_servers=[1],
+        queue_capacities=[1],
+    )
+    return (
+        arrivals / timed(lambda: ciw.Simulation(network).simulate_until_max_customers(arrivals, method="Arrive"), 6)[0]
+    )
+
+
+def phasedist_fit(samples: list[float], order: int, kind: str) -> Any:
+    import phasedist
+
+    # Its random start suits times near 1, so it gets them in units of their mean.
+    mean = float(np.mean(samples))
+    seconds, fitted = timed(lambda: phasedist.fit(obs=np.array(samples) / mean, nphases=order, dtype=kind, seed=1), 0.5)
+    return seconds, fitted.getloglik() - len(samples) * np.log(mean)
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

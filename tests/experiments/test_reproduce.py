@@ -1,0 +1,41 @@
+import dataclasses
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from analytic import solve
+from experiments.paper.reproduction import NAMES
+from experiments.studies import jobs
+
+
+def test_a_quick_reproduction_agrees_and_writes_everything(aoi):
+    assert "numerical checks agree" in aoi("reproduce --quick --workers 1").stdout
+    out = Path("results")
+    assert all((out / f"{name}.{suffix}").stat().st_size > 100 for name in NAMES for suffix in ("csv", "png", "pdf"))
+    assert "14.5312" in (out / "table1.tex").read_text() and "14.5312" in (out / "table1.md").read_text()
+    readme = (out / "README.md").read_text()
+    assert readme.count("closed form ") >= 20 and "DISAGREES" not in readme and "**does not hold**" in readme
+    fig9 = pd.read_csv(out / "fig9.csv").query("rate == 0.45 and `at` == 5 and method in ['mfq', 'formula']")
+    assert sorted(fig9.value) == pytest.approx([0.0854278, 0.0858569, 0.0899468], abs=5e-8)
+
+    aoi("reproduce --quick --only fig2 --seed 7 --workers 1")
+    figures = json.loads((out / "manifest.json").read_text())["figures"]
+    assert (figures["fig2"]["seed"], figures["fig6"]["seed"]) == (7, 1) and (out / "README.md").read_text() == readme
+
+
+@pytest.mark.parametrize(("figure", "verdict"), [("table1", "E[Δ] of"), ("fig7", "solver against simulation")])
+def test_a_planted_wrong_solver_gives_status_1(aoi, monkeypatch, figure, verdict):
+    def swapped(queue, *how):
+        return solve(dataclasses.replace(queue, preempt=1 - queue.preempt) if queue.capacity == 1 else queue, *how)
+
+    monkeypatch.setattr(jobs, "solve", swapped)
+    assert f"DISAGREES: {verdict}" in aoi(f"reproduce --quick --only {figure} --workers 1", status=1).stdout
+    assert "**DISAGREES**" in Path("results/README.md").read_text()
+
+
+def test_someone_elses_readme_is_kept(aoi):
+    Path("README.md").write_text("mine")
+    aoi("reproduce --quick --only fig2 --out .", status=2)
+    assert Path("README.md").read_text() == "mine"
