@@ -3,6 +3,7 @@
 from analytic import policies
 from analytic.decisions import DROP, JOIN, PREEMPT, REPLACE, State, chance
 from analytic.errors import AccuracyWarning, NoExactSolution, PolicyError
+from analytic.exponential_form import matrix_exponential
 from analytic.fitting import approximate, fit
 from analytic.laws import at_will, deterministic, empirical, gamma, lognormal, pareto, uniform, weibull
 from analytic.phases import erlang, exponential, markov_arrivals, phase_type, two_moment
@@ -33,6 +34,7 @@ __all__ = [
     "gamma",
     "lognormal",
     "markov_arrivals",
+    "matrix_exponential",
     "pareto",
     "phase_type",
     "policies",

@@ -88,13 +88,13 @@ class ExactDistribution(ABC):
     def _quantile(self, below: Floats, above: Floats) -> Floats:
         from scipy.optimize.elementwise import find_root
 
-        mean = self.mean()
         atom, rest, _ = self.curves(np.zeros(1))[:, 0]
         past_atom = np.where(below < 0.5, below > atom, above < rest)
         result = np.where(past_atom, np.inf, 0.0)
         sought = past_atom & (above > 0)
         if not sought.any():
             return result
+        mean = self.mean() / rest  # of the part past the atom
 
         def excess(log_x: Floats, below: Floats, above: Floats) -> Floats:
             cdf, sf, _ = np.log(np.maximum(self.curves(mean * np.exp(log_x)), 5e-324))

@@ -13,6 +13,7 @@ import joblib
 from threadpoolctl import ThreadpoolController
 
 from analytic import validation
+from experiments.documents import versions
 
 _IN_FLIGHT = 2000  # on a cluster; more would only fill the scheduler's memory
 
@@ -87,6 +88,9 @@ def _on_cluster(parcels: Iterable[bytes], scheduler: str) -> Iterator[tuple[int,
             client.wait_for_workers(1, timeout=600)
         except TimeoutError:
             raise ValueError(f"no worker has joined the scheduler at {scheduler} in ten minutes") from None
+        for worker, theirs in client.run(versions, on_error="return").items():
+            if not isinstance(theirs, dict) or theirs["source"] != versions()["source"]:
+                raise ValueError(f"worker {worker} lacks this version of aoilab; install the same one everywhere")
         waiting, running, indices = enumerate(parcels), as_completed(loop=client.loop), {}
 
         def submit(count: int) -> None:

@@ -34,6 +34,8 @@ class Estimate:
         return _estimate(self.value[index], self.low[index], self.high[index], self.noise[index])
 
     def __sub__(self, other: "Estimate") -> "Estimate":
+        if not isinstance(other, Estimate):
+            return NotImplemented
         return around(self.value - other.value, self.noise - other.noise)
 
     def reshaped(self, shape: tuple[int, ...]) -> "Estimate":

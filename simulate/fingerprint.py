@@ -65,6 +65,8 @@ def _members(value: Any, names: tuple[str, ...]) -> Any:
         return (len(value), *(value.items() if isinstance(value, dict) else value))
     if isinstance(value, functools.partial):
         return value.func, value.args, value.keywords
+    if isinstance(value, (staticmethod, classmethod, property)):
+        return [value.fget if isinstance(value, property) else value.__func__]
     if isinstance(value, types.MethodType):
         return value.__func__, value.__self__
     if isinstance(value, (types.FunctionType, types.ModuleType, type)):
@@ -74,7 +76,10 @@ def _members(value: Any, names: tuple[str, ...]) -> Any:
             cells = [cell.cell_contents for cell in value.__closure__ or ()]
             used = {name: value.__globals__[name] for name in names if name in value.__globals__}
             return value.__code__, value.__defaults__, value.__kwdefaults__, cells, used
-        return [(name, item) for name, item in sorted(vars(value).items()) if name in (*names, "__call__")]
+        if isinstance(value, type):
+            own = {name: item for name, item in vars(value).items() if name == "__call__" or not name.startswith("__")}
+            return own, value.__bases__
+        return [(name, item) for name, item in sorted(vars(value).items()) if name in names]
     if hasattr(value, "__dict__") and is_users(type(value)):
         return type(value), vars(value)
     try:

@@ -20,7 +20,7 @@ from simulate.traffic import MAX_BACKLOG, Engine, Stretch, Traffic
 
 ENGINES = ("auto", "simpy", "compiled")
 MAX_PACKETS = 10**12
-_STRETCH = 2**14  # arrivals at a time: their arrays stay in the processor's cache
+_STRETCH = 2**15  # arrivals at a time: their arrays stay in the processor's cache
 _KEPT = 2**16  # values of a batch kept unbinned, over all sources
 
 Log = Callable[[np.ndarray, Floats, Floats], None]

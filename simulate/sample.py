@@ -42,7 +42,7 @@ class SampledDistribution:
 
     def sf(self, x: ArrayLike) -> Estimate:
         """P(X > x): for the age a share of time, for the others a share of packets."""
-        points = validation.points(x)
+        points = validation.points(x) * (1 + 1e-15)  # an atom at x is not above it, whichever way it was rounded
         return proportion(self._above(points.ravel()), self._weights, self._count, self._trusted).reshaped(points.shape)
 
     def cdf(self, x: ArrayLike) -> Estimate:

@@ -16,7 +16,7 @@ from analytic.errors import NoExactSolution
 from analytic.validation import Floats, Integers
 
 MAX_LINKS = 60_000_000
-MAX_OPERATIONS = 10_000_000_000
+MAX_OPERATIONS = 3_000_000_000
 _DONE, _NO_ROOM, _TOO_SLOW = range(3)
 
 
@@ -110,7 +110,7 @@ class Factors:
         return result / result.sum()
 
 
-@njit(cache=True)
+@njit(inline="always")
 def _append(lists: _Lists, room: Integers, used: int, owner: int, state: int, value: float) -> int:
     """Returns the new fill of the pool, or -1 where it is full."""
     start, size = lists.start[owner], lists.size[owner]
@@ -209,7 +209,8 @@ def _eliminate(
                     fan_in[j] += 1
             operations += leaving.size[i] + end - begin
         entering.size[k] = kept - entering.start[k]
-        if operations > MAX_OPERATIONS:
+        # Removals get dearer, so the cheapest one now tells early that the rest will take too long.
+        if operations + (key // n) * (n - removed) // 3 > MAX_OPERATIONS:
             return _TOO_SLOW
 
         for lists in (leaving, entering):

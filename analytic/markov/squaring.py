@@ -13,7 +13,7 @@ from scipy.special import factorial
 from analytic.validation import Floats
 
 _TERMS = 28
-_CACHED_BYTES = 2**29
+_CACHED_BYTES = 2**30
 _POINTS_AT_ONCE = 4096
 
 

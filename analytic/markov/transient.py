@@ -65,23 +65,23 @@ class Transient:
         The shape u is final if u·A = −decay·u. That alone cannot see a flow far slower than the fastest rate, so the
         first two moments of the time left, which are exact, must also be those of the exponential.
         """
-        probe = Uniformization(self._start, self._chain, self._exits, self._outflow, self._rate)
-        shape = self._start
-        for ticks in (1024, 2048, 4096, 8192, 16384):
-            if not probe.walk(ticks):
+        factors = Factors(self._chain, self._exits)
+        means = factors.solve(np.ones(len(self._start)))
+        if self._start @ means < 0.99 * means.max():
+            return None
+        # At the chain's own rate, Erlang phases would move in lockstep and never settle.
+        probe = Uniformization(self._start, self._chain, self._exits, self._outflow, 2 * self._rate)
+        before, shape, ticks = np.zeros(len(means)), self._start, 512
+        while not np.allclose(before, shape, rtol=1e-12, atol=1e-280):
+            if (ticks := 2 * ticks) > self._ticks // 2 or not probe.walk(ticks):
                 return None
             before, shape = shape, probe.mass / probe.mass.sum()
-            if np.allclose(before, shape, rtol=1e-12, atol=1e-280):
-                break
-        else:
-            return None
         decay = float(shape @ self._exits)
-        factors = Factors(self._chain, self._exits)
-        first = factors.solve(np.full(len(shape), decay))
+        first = decay * means
         if abs(shape @ first - 1) > 1e-12 or abs(shape @ factors.solve(first * decay) - 1) > 1e-12:
             return None
         # A slower mode, however light, would take over the far tail. It would show as a state that lasts longer.
-        return (2 * ticks / self._rate, decay) if first.max() < 1.005 else None
+        return (ticks / self._rate, decay) if first.max() < 1.005 else None
 
     @cached_property
     def _squaring(self) -> Squaring:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from analytic import validation
 from analytic.markov.dense import closed_classes, stationary
-from analytic.matrix_exponential import MatrixExponential, exponential_of
+from analytic.exponential_form import MatrixExponential, exponential_of
 from analytic.validation import ROUNDING, Floats
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy import eye, kron, ones, zeros
 
 from analytic.errors import AccuracyWarning, NoExactSolution
-from analytic.matrix_exponential import MatrixExponential
+from analytic.exponential_form import MatrixExponential
 from analytic.phases import PhaseType
 from analytic.queues import Queue
 from analytic.solvers.fluid import FluidSolution, steady_state

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from analytic.errors import AccuracyWarning, NoExactSolution
 from analytic.exact import CDF, PDF, ExactDistribution
-from analytic.matrix_exponential import MatrixExponential
+from analytic.exponential_form import MatrixExponential
 from analytic.validation import Floats
 
 # Six digits are promised. Errors can agree by luck, so more is asked.

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from contextlib import suppress
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -58,26 +59,27 @@ def ticks(sheet: Sheet, indices: list[int], decimal: str | None) -> Ticks:
         values = [column.cast(pa.int64()).fill_null(0).to_numpy() for column in columns]
     else:
         columns, floats = map(list, zip(*_numerals(sheet, indices, decimal), strict=True))
-        least, most = (
-            np.fmin.reduce([np.fmin.reduce(x) for x in floats]),
-            np.fmax.reduce([np.fmax.reduce(x) for x in floats]),
-        )
-        span = max(np.nan_to_num(most - least), 1e-15 * np.nan_to_num(max(most, -least))) or 1
-        places = int(min(np.floor(np.log10(4e18 / span)), 37))
-        if places < 0:
-            raise ValueError(f"the times run from {least:g} to {most:g}, too wide a span to be one clock's")
-        exact = pc.CastOptions(pa.decimal256(75, places), allow_decimal_truncate=True)
-        # Only the lowest 64 bits are kept. They wrap around, but their differences are right.
-        wide = (pc.cast(column.fill_null("0"), options=exact).chunks for column in columns)
+        least, most = (float(np.nan_to_num(f.reduce([f.reduce(x) for x in floats]))) for f in (np.fmin, np.fmax))
+        if max(most, -least) > 1e30 or most - least > 4e18:
+            raise ValueError(f"the times run from {least:g} to {most:g}, which is too much to be one clock's")
+        places = int(min(np.log10(4e18 / (max(most - least, 1e-15 * max(most, -least)) or 1)), 36))
         values = [
-            np.concatenate([np.frombuffer(part.buffers()[1], np.int64)[::4][: len(part)] for part in parts])
-            for parts in wide
+            _scaled(column, np.abs(x) >= 10.0**-places, places) for column, x in zip(columns, floats, strict=True)
         ]
         rate = 10.0**places
     known = [column.is_valid().to_numpy(zero_copy_only=False) for column in columns]
     origin = values[0][known[0].argmax()]
     origin += (values[0] - origin)[known[0]].min(initial=0)
     return Ticks([value - origin for value in values], known, rate)
+
+
+def _scaled(numerals: Any, visible: np.ndarray, places: int) -> np.ndarray:
+    """The lowest 64 bits of each numeral × 10^places. They wrap around, but their differences are right."""
+    numerals = pc.if_else(visible, numerals, "0")
+    if pc.max(pc.binary_length(numerals)).as_py() > 37:  # more digits than the decimal type holds
+        numerals = pc.replace_substring_regex(numerals, r"^([\d.+-]{37})\d+", r"\1")
+    exact = pc.cast(numerals, options=pc.CastOptions(pa.decimal128(38, places), allow_decimal_truncate=True))
+    return np.concatenate([np.frombuffer(part.buffers()[1], np.int64)[::2][: len(part)] for part in exact.chunks])
 
 
 def _present(column: Any) -> Any:
@@ -113,30 +115,32 @@ def _bad_cell(sheet: Sheet, index: int, row: int, problem: str) -> ValueError:
 def _numerals(sheet: Sheet, indices: list[int], decimal: str | None) -> list[tuple[Any, Floats]]:
     """Each column as plain numerals with a decimal point, and as floats."""
     columns = [_present(sheet.column(index)) for index in indices]
-    mark = (
-        validation.one_of("decimal mark", decimal, DECIMAL_MARKS) if decimal else _decimal_mark(sheet, indices, columns)
-    )
+    mark = validation.one_of("decimal mark", decimal, DECIMAL_MARKS) if decimal else None
+    if not mark and sheet.delimiter != ";":
+        with suppress(pa.ArrowInvalid):  # the usual file is plain already, and is spared the searches below
+            return [_checked(sheet, k, text, text.cast(pa.float64())) for k, text in zip(indices, columns, strict=True)]
+    mark = mark or _decimal_mark(sheet, indices, columns)
     point, group = ".," if mark == "point" else ",."
     result = []
     for index, column in zip(indices, columns, strict=True):
-        if _any(column, r"[^0-9eE+\-.]" if mark == "point" else r"[^0-9eE+\-]"):
-            column = pc.replace_substring(column, "−", "-")
-            column = pc.replace_substring_regex(column, "['’ \u00a0\u202f]", group)
+        if _any(column, rf"[^0-9eE+\-{point}]"):
+            column = pc.replace_substring_regex(pc.replace_substring(column, "−", "-"), "['’ \u00a0\u202f]", group)
             grouped = pc.match_substring_regex(column, _GROUPED.format(group, point))
-            column = pc.replace_substring(
-                pc.if_else(grouped, pc.replace_substring(column, group, ""), column), group, "?"
+            column = pc.if_else(
+                grouped, pc.replace_substring(column, group, ""), pc.replace_substring(column, group, "?")
             )
-            column = pc.replace_substring(column, point, ".")
-        expected = f"a number with a decimal {mark}, nor an ISO date"
-        floats = _cast(sheet, index, column, pa.float64(), expected)
-        if (row := pc.index(pc.is_finite(floats), False).as_py()) >= 0:
-            raise _bad_cell(sheet, index, row, "is not a finite number")
-        if _any(column[:1000], r"^\d\.\d{1,5}E\+(09|1\d)$"):
-            warnings.warn(
-                f"a spreadsheet seems to have rounded column {sheet.names[index]!r} to six digits", stacklevel=2
-            )
-        result.append((column, floats.to_numpy()))
+        column = pc.replace_substring(column, point, ".")
+        floats = _cast(sheet, index, column, pa.float64(), f"a number with a decimal {mark}, nor an ISO date")
+        result.append(_checked(sheet, index, column, floats))
     return result
+
+
+def _checked(sheet: Sheet, index: int, numerals: Any, floats: Any) -> tuple[Any, Floats]:
+    if (row := pc.index(pc.is_finite(floats), False).as_py()) >= 0:
+        raise _bad_cell(sheet, index, row, "is not a finite number")
+    if _any(numerals[:1000], r"^\d\.\d{1,5}E\+(09|1\d)$"):
+        warnings.warn(f"a spreadsheet seems to have rounded column {sheet.names[index]!r} to six digits", stacklevel=2)
+    return numerals, floats.to_numpy()
 
 
 def _decimal_mark(sheet: Sheet, indices: list[int], columns: list[Any]) -> str:

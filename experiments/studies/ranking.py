@@ -4,6 +4,7 @@ import math
 
 import pandas as pd
 
+from analytic.tables import TIMES
 from experiments.studies.definition import Study
 
 
@@ -12,8 +13,8 @@ def ranking(study: Study, table: pd.DataFrame) -> pd.DataFrame:
 
     A variable that only some queues use is taken as theirs to tune, so each stands at its best.
     """
-    quantity = table.quantity.iloc[0]
-    means = table[(table.quantity == quantity) & (table.statistic == table.statistic.iloc[0]) & table.value.notna()]
+    quantity = next((name for name in TIMES if name in study.measures.quantities), "")
+    means = table[(table.quantity == quantity) & (table.statistic == "mean") & table.value.notna()]
     uses = {name: [v for v in study.points[0] if v in queue.variables] for name, queue in study.queues.items()}
     common = [variable for variable in study.points[0] if all(variable in used for used in uses.values())]
     rows = []
@@ -28,7 +29,7 @@ def ranking(study: Study, table: pd.DataFrame) -> pd.DataFrame:
             entry |= {
                 "best at": tuned or None,
                 "method": method,
-                f"{quantity} {row.statistic}": float(f"{row.value:.6g}"),
+                f"mean {quantity}": float(f"{row.value:.6g}"),
             }
             entry["± 95 %"] = float(f"{row.high - row.value:.2g}")
             if study.baseline and study.baseline in best.index and name != study.baseline:

@@ -94,13 +94,19 @@ def test_no_buffer_means_no_wait():
         assert (wait.mean(), wait.var(), wait.cdf(0), wait.sf(1), wait.ppf(1), wait.isf(0.1)) == (0, 0, 1, 0, 0, 0)
 
 
-@given(st.floats(0, 1), st.floats(0, 1), st.integers(1, 4), st.floats(0, 0.9))
+@given(st.just(0) | st.floats(0, 1), st.floats(0, 1), st.integers(1, 4), st.floats(0, 0.9))
 def test_the_papers_rule_as_a_policy(p, r, capacity, loss):
     laws = [erlang(1, 2), exponential(0.5), exponential(0.2)], two_moment(1, 2), capacity
     built_in = solve(Queue(*laws, p, r, loss)).table(tail=3)
     written = solve(Queue(*laws, loss=loss, policy=lambda state: chance(p, PREEMPT, chance(r, REPLACE, JOIN))))
     assert_allclose(written.table(tail=3).value, built_in.value, rtol=1e-9, atol=1e-200)
     assert sum(written.shares.values()) - written.shares["stale"] == pytest.approx(1)
+
+
+def test_several_sources_in_a_long_buffer():
+    """In M/M/1 a source's mean peak is its mean interarrival time plus the common mean delay."""
+    exact = solve(Queue([exponential(0.1), exponential(0.15), exponential(0.05)], M, capacity=40))
+    assert exact.peak.mean() == pytest.approx(10 + 1 / 0.7, rel=1e-12)
 
 
 def test_markov_arrivals_that_are_poisson():

@@ -4,8 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from analytic import solve_fluid
-from analytic.matrix_exponential import MatrixExponential
+from analytic import matrix_exponential, solve_fluid
 
 ON_OFF = np.array([[-2.0, 2.0], [1.0, -1.0]])
 
@@ -63,14 +62,14 @@ def test_refusals(generator, drifts, message):
 def test_lemma_1_on_a_density_that_is_not_phase_type():
     """exp(−x)·(1 − cos 2πx) touches zero."""
     w = 2 * np.pi
-    law = MatrixExponential([1, -1, 0], [[-1, 0, 0], [0, -1, w], [0, -w, -1]], [1, 1, 0])
+    law = matrix_exponential([1, -1, 0], [[-1, 0, 0], [0, -1, w], [0, -w, -1]], [1, 1, 0])
     sigma, S = law.representation()
     x = np.linspace(0, 3, 13)
     expected = np.exp(-x) * (1 - np.cos(w * x)) * (1 + w * w) / (w * w)
     assert sigma.sum() == pytest.approx(1)
-    assert_allclose(MatrixExponential(sigma, S, -S.sum(axis=1)).pdf(x), expected, atol=1e-13)
+    assert_allclose(matrix_exponential(sigma, S, -S.sum(axis=1)).pdf(x), expected, atol=1e-13)
 
 
 def test_triangular_matrix_with_nearly_equal_diagonals():
-    law = MatrixExponential([1, 0], [[-0.3, 0.3], [0, -(0.1 + 0.2)]], [0, 0.3])
+    law = matrix_exponential([1, 0], [[-0.3, 0.3], [0, -(0.1 + 0.2)]], [0, 0.3])
     assert law.sf(30) == pytest.approx(10 * np.exp(-9), rel=1e-12)

@@ -48,6 +48,7 @@ def dated(form):
         ('note,RxTime,TxTime\na,1,0\nb,3,2\n"c,d",4,1\ne,7,4\n', 1),
         ("a,0,1\na,2,3\na,1,4\na,4,7\n", 1),
         (HALVED, 0.5),
+        (PLAIN.replace("0,1", "1e-300,1." + "0" * 80 + "1"), 1),
         (HALVED.replace(";", "\t"), 0.5),
         (HALVED.split("\n", 1)[1], 0.5),
         ('generated,received\n0,"0,5"\n1,"1,5"\n"0,5",2\n2,"3,5"\n', 0.5),
@@ -67,6 +68,16 @@ def test_files_as_people_save_them(read, content, scale):
 def test_order_and_origin_change_nothing(read, rows, origin):
     log = read("generated,received\n" + "".join(f"{origin}.{a},{origin}.{b}\n" for a, b in rows))
     assert ages(log) == pytest.approx((0.8 / 3, 0.4, 1), rel=1e-14) and log.sources[0].peak.sf(0.3).value == 0.5
+
+
+@given(
+    st.lists(st.tuples(st.floats(-1e6, 1e6), st.floats(0, 1e3)), min_size=2, max_size=9), st.sampled_from(["", ".18e"])
+)
+def test_any_float_is_read_to_18_digits_of_the_span(read, packets, form):
+    rows = [(0.0, 1.0), (2.0, 3.0), *((born, born + delay) for born, delay in packets)]
+    with warnings.catch_warnings(action="ignore"):
+        log = read("generated,received\n" + "".join(f"{a:{form}},{b:{form}}\n" for a, b in rows))
+    assert log.sources[0].delay.mean().value == pytest.approx(sum(b - a for a, b in rows) / len(rows), abs=1e-9)
 
 
 def test_nanoseconds_survive_an_empty_cell(read):

@@ -73,6 +73,7 @@ def test_scripted_timeline(engine, rules, arrivals, service, deliveries):
 def test_rounding_does_not_decide_ties(engine, period, periods):
     service = float(f"{periods * period:.16g}") if periods > 1 else period
     sample = run(Queue(deterministic(period), deterministic(service)), 3000, 0, engine)
+    assert sample.delay.sf(service).value == 0
     assert sample.counts["dropped"] == 3000 - 3000 // periods
     assert (sample.aoi.mean().value, sample.peak.mean().value) == pytest.approx(
         (1.5 * service, 2 * service), rel=1e-12, abs=0

@@ -53,21 +53,37 @@ class _ClocklessState:
         return f"State({', '.join(f'{name}={value}' for name, value in self.__dict__.items())})"
 
 
+def _first_newer_only(target: Content | int) -> Content | int:
+    """After an arrival, of which only the last packet can be a second NEWER."""
+    if isinstance(target, int) or target[1].count(NEWER) < 2:
+        return target
+    return target[0], target[1][:-1] + bytes((OTHER,))
+
+
 class Rules:
     """The changes out of any content, while one source is followed."""
 
     def __init__(self, queue: Queue, followed: int) -> None:
         self._policy, self._rule, self._loss = queue.policy, queue.rule, queue.loss
         self._capacity, self._followed = int(min(queue.capacity, UNLIMITED)), followed
-        # Without a policy nothing tells the other sources' packets apart, which spares many contents.
-        self._labels = [s if s == followed or queue.policy else OTHER for s in range(len(queue.sources))]
+        # Without a policy nothing tells the older packets and the other sources' apart, which spares many contents.
+        self._labels = [source if queue.policy else OTHER for source in range(len(queue.sources))]
+        # Without preemption either, only the first newer packet that will not be lost matters. Deciding its loss as it
+        # arrives, and calling the rest OTHER, leaves a number of contents that is polynomial in the capacity.
+        self._first_only = len(queue.sources) > 1 and not (queue.policy or queue.preempt)
         self._decisions: dict[tuple[int, ...], Decision] = {}
 
     def changes(self, content: Content) -> Iterator[Change]:
         stage, held = content
         for source, label in enumerate(self._labels):
-            newer = source == self._followed and stage != UNTAGGED
-            yield from self._arrive(stage, held, source, NEWER if newer else label)
+            if source != self._followed or stage == UNTAGGED:
+                yield from self._arrive(stage, held, source, label)
+            elif not self._first_only:
+                yield from self._arrive(stage, held, source, NEWER)
+            else:
+                for fate, chance in (NEWER, 1 - self._loss), (OTHER, self._loss):
+                    for target, event, phase, weight in self._arrive(stage, held, source, fate) if chance else ():
+                        yield _first_newer_only(target), event, phase, weight * chance
         if held:
             yield from self._depart(stage, held)
 
@@ -103,9 +119,10 @@ class Rules:
             delivered = (SHOWN, rest) if stage == PENDING else STALE
         elif served == NEWER:
             delivered = REFRESHED if stage == SHOWN else (OVERTAKEN, rest)
-        yield delivered, DEPARTURE, phase, 1 - self._loss
-        if self._loss:
-            yield LOST if served == TAGGED else (stage, rest), DEPARTURE, phase, self._loss
+        loss = 0 if served == NEWER and self._first_only else self._loss
+        yield delivered, DEPARTURE, phase, 1 - loss
+        if loss:
+            yield LOST if served == TAGGED else (stage, rest), DEPARTURE, phase, loss
 
     def _decide(self, source: int, held: bytes) -> Decision:
         if self._policy is None:

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from analytic import validation
 from analytic.exact import ExactDistribution
 from analytic.markov.squaring import Squaring
 from analytic.validation import Floats
@@ -59,3 +60,16 @@ class MatrixExponential(ExactDistribution):
     @cached_property
     def _exponential(self) -> Squaring:
         return exponential_of(self.g, self.A, np.column_stack([self._v, self.h]))
+
+
+def matrix_exponential(g: ArrayLike, A: ArrayLike, h: ArrayLike, atom: float = 0.0) -> MatrixExponential:
+    """The distribution with density proportional to g·exp(Ax)·h + atom·δ(x).
+
+    That this is never negative is not checked. Its `representation()` is the pair (σ, S) of Lemma 1.
+    """
+    row, matrix, column = validation.array("g", g, 1), validation.array("A", A, 2), validation.array("h", h, 1)
+    if not len(row) == len(matrix) == len(column):
+        raise ValueError("g, A and h must be of one size")
+    if np.linalg.eigvals(matrix).real.max() >= 0:
+        raise ValueError("A must be stable: every eigenvalue needs a negative real part")
+    return MatrixExponential(row, matrix, column, validation.non_negative("atom", atom))
