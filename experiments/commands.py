@@ -108,8 +108,12 @@ def study(file: Path, out: Path, workers: int | None, scheduler: str | None) -> 
     from experiments.studies.ranking import ranking
 
     loaded = Loaded(file)
-    with progress("runs") as advance:
-        table = loaded.run(out, workers, scheduler, advance)
+    try:
+        with progress("runs") as advance:
+            table = loaded.run(out, workers, scheduler, advance)
+    except KeyboardInterrupt:
+        tell("Stopped. Finished runs are kept, and the same command resumes.")
+        raise
     ranks = ranking(loaded.study, table)
     show(ranks.head(60), title="Ranking" + (f" (the first 60 of {len(ranks):,} rows)" if len(ranks) > 60 else ""))
     tell(f"Wrote results.csv, manifest.json and report.html into {out}")

@@ -4,6 +4,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor
 from functools import cache
 from itertools import islice
 from typing import Any
@@ -43,7 +44,10 @@ def spread(
             initializer=_follow,
             initargs=(os.getpid(),),
         )
-        yield from parallel(map(joblib.delayed(_open), parcels))
+        try:
+            yield from parallel(map(joblib.delayed(_open), parcels))
+        except BrokenExecutor:
+            raise ChildProcessError("a worker process died, perhaps for lack of memory; try fewer --workers") from None
 
 
 @cache
@@ -53,7 +57,7 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-_ONE_AT_A_TIME = threading.Lock()  # warnings and BLAS settings belong to the process, and Dask workers have threads
+_ONE_AT_A_TIME = threading.RLock()  # warnings and BLAS settings belong to the process, and Dask workers have threads
 
 
 def _open(parcel: bytes) -> tuple[int, Any]:

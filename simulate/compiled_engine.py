@@ -1,12 +1,13 @@
 """The SimPy model's twin: one Numba loop that makes the same moves in the same order, on the same numbers."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from numba import njit
 
 from analytic.decisions import State, ask, policy_name
-from analytic.errors import PolicyError
+from analytic.errors import AccuracyWarning, PolicyError
 from analytic.validation import Floats, Integers
 from simulate.compiled_policy import NO_POLICY, compile_policy
 from simulate.traffic import COIN, GAP, LOST, SERVICE, Stretch, Traffic
@@ -28,6 +29,7 @@ class CompiledEngine:
         self._times, self._counts = np.zeros(6), np.array([-1, 0, 0, 0, 0])
         self._due, self._shown, self._cursor = np.zeros(sources), np.zeros(sources), np.zeros(sources, np.int64)
         self._ring = np.zeros((4, 4))  # waiting packets: source, birth, service, lost
+        self._doubted = False
         for source in range(sources):
             traffic.refill(source)
 
@@ -50,24 +52,33 @@ class CompiledEngine:
                 self._policy is not NO_POLICY, self._policy.function, self._policy.parameters, self._exchange,
                 self._times, counts, self._due, self._shown, self._cursor, self._ring, served, generated, dropped,
             )  # fmt: skip
-            if status == _DONE:
+            if status in (_DONE, _POLICY_FAILED):
+                self._ask_in_python(status == _POLICY_FAILED)
                 source, born, wait, service, lost = served[:, : counts[_SERVED]]
                 return Stretch(source, born, wait, service, lost, generated, dropped)
             if status == _RING_FULL:
                 self._ring = np.tile(self._ring, (2, 1))  # a repeated ring reads the same from any head
-            elif status == _POLICY_FAILED:
-                self._explain_failure()
             else:
                 traffic.refill(status)
                 self._cursor[status] = 0
 
-    def _explain_failure(self) -> None:
-        """Compiled code cannot say what went wrong, so the policy is asked again in Python."""
+    def _ask_in_python(self, failed: bool) -> None:
+        """Put the last question to the policy again.
+
+        Compiled code cannot say why it failed. It may also go on where Python would raise, as with the root of a
+        negative number, or toss coins that no seed governs; a check in every stretch finds what is not rare.
+        """
         policy, fields = self._traffic.queue.policy, self._exchange[4:].tolist()
-        assert policy
         state = State._make([*map(int, fields[:5]), *fields[5:]])
-        ask(policy, state)
-        raise PolicyError(f'policy {policy_name(policy)} fails at {state} only when compiled; use engine "simpy"')
+        if policy is None or not state.count:
+            return
+        decision, name = ask(policy, state), policy_name(policy)
+        if failed:
+            raise PolicyError(f'policy {name} fails at {state} only when compiled; use engine "simpy"')
+        if np.abs(self._exchange[:3] - decision[:3]).max() > 1e-9 and not self._doubted:
+            self._doubted = True
+            message = f"policy {name} gives varying answers at {state}; write a random choice as chance(p, a, b)"
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
 
 
 @njit(cache=True, error_model="numpy")

@@ -1,9 +1,13 @@
 import os
+import shlex
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
+from typer.testing import CliRunner
+
+from experiments.cli import app
 
 settings.register_profile(
     "seeded",
@@ -29,3 +33,16 @@ def public_data():
     if not folder.is_dir():
         pytest.skip("the public measurement files are absent; set AOILAB_DATA to their folder")
     return folder
+
+
+@pytest.fixture
+def aoi(tmp_path, monkeypatch):
+    """Runs a command line in this process, in an empty folder, and checks its exit status."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0):
+        result = CliRunner().invoke(app, shlex.split(line), catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result
+
+    return run

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from analytic import validation
-from analytic.markov.dense import closed_classes, stationary
 from analytic.exponential_form import MatrixExponential, exponential_of
+from analytic.markov.dense import closed_classes, stationary
 from analytic.validation import ROUNDING, Floats
 
 

@@ -99,6 +99,8 @@ def define(settings: Mapping[str, Any], folder: Path) -> Study:
     formulas = (expressions.parse(axis) for axis in settings.get("grid", {}).values() if isinstance(axis, str))
     used = set().union(*(queue.variables for queue in queues.values()), *map(expressions.variables_in, formulas))
     for name in points[0].keys() - used:
+        if name in single or name in listed:
+            raise ValueError(f"{name} stands under [grid], where it has no effect; move it above the first heading")
         warnings.warn(f"grid.{name} is used by no queue", stacklevel=3)
     baseline = values.pop("baseline", next(iter(queues)) if len(queues) > 1 else None)
     return Study(queues, points, methods, replications, baseline, Measures(**values))

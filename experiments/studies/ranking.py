@@ -11,12 +11,14 @@ from experiments.studies.definition import Study
 def ranking(study: Study, table: pd.DataFrame) -> pd.DataFrame:
     """Queues by their mean age, for each source and each value of the variables that all of them use.
 
-    A variable that only some queues use is taken as theirs to tune, so each stands at its best.
+    A variable that only some queues use is taken as theirs to tune, so each stands at its best. A lone queue
+    tunes its last variable.
     """
     quantity = next((name for name in TIMES if name in study.measures.quantities), "")
     means = table[(table.quantity == quantity) & (table.statistic == "mean") & table.value.notna()]
     uses = {name: [v for v in study.points[0] if v in queue.variables] for name, queue in study.queues.items()}
     common = [variable for variable in study.points[0] if all(variable in used for used in uses.values())]
+    common = common[:-1] if len(uses) == 1 else common
     rows = []
     for (source, *values), group in means.groupby(["source", *common], sort=False):
         # One method for all, where possible, so that the differences are paired.
@@ -50,6 +52,8 @@ def _verdict(row: pd.Series) -> str | None:
     if abs(change) <= 1e-10 * row.value and not half > 1e-10 * row.value:
         return "the same"
     size = f"{change:+.4g}" if math.isnan(half) else f"{change:+.4g} ± {half:.2g}"
-    if row.method == "simulate" and not abs(change) > half:
+    if row.method == "simulate" and math.isnan(half):
+        return f"too few data to tell ({size})"
+    if row.method == "simulate" and abs(change) <= half:
         return f"no clear difference ({size})"
     return f"{'lower' if change < 0 else 'higher'} ({size})"

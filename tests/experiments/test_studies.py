@@ -188,6 +188,7 @@ def test_format_1_still_opens(tmp_path):
         ("rho = [1, 2]", "value = [1]\nrho = [1]", "grid.value: that name is reserved"),
         ("points = 2", "points = 100000", "past the limit"),
         ("points = 2", "points = 1000000000000", "past the limit"),
+        ("[grid]", "[grid]\nquantile = [0.9]", "quantile stands under [grid]"),
         ("[grid]", "[grid", "not valid TOML"),
     ],
 )

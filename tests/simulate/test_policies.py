@@ -2,6 +2,7 @@
 
 import functools
 import math
+import random
 import warnings
 from fractions import Fraction
 
@@ -98,8 +99,17 @@ def overshoots(state):
     return chance(state.elapsed, PREEMPT, DROP)
 
 
+def leaves_the_domain(state):
+    return PREEMPT if math.sqrt(state.elapsed - 1) > 0 else DROP
+
+
+def test_a_policy_that_tosses_its_own_coin_is_noticed():
+    with pytest.warns(AccuracyWarning, match="chance"):
+        run(Queue(M, M, policy=lambda state: PREEMPT if random.random() < 0.5 else DROP), 2000, 0)
+
+
 @pytest.mark.parametrize("engine", ["simpy", "compiled"])
-@pytest.mark.parametrize("policy", [divides, forgets, miscounts, overshoots])
+@pytest.mark.parametrize("policy", [leaves_the_domain, divides, forgets, miscounts, overshoots])
 def test_a_wrong_policy_is_named_with_its_state(policy, engine):
     with pytest.raises(PolicyError, match=rf"{policy.__name__} (raised|returned).*State\(source=0.*elapsed="):
         run(Queue(M, M, policy=policy), 2000, 0, engine)
