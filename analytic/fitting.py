@@ -114,8 +114,6 @@ def _compare_scov(result: PhaseType, scov: float, whose: str) -> None:
     """The mean age goes with the second moment, so that is what must be close."""
     fitted = result.var() / result.mean() ** 2
     if abs((1 + fitted) / (1 + scov) - 1) > 0.05 or fitted > 2 * scov > 0:
-        warnings.warn(
-            f"the fit's scov is {fitted:.3g} but the {whose} is {scov:.3g}; a higher order may come closer",
-            AccuracyWarning,
-            stacklevel=3,
-        )
+        advice = "a higher order may come closer" if result.order < MAX_ORDER else "no higher order is allowed"
+        message = f"the fit's scov is {fitted:.3g} but the {whose} is {scov:.3g}; {advice}"
+        warnings.warn(message, AccuracyWarning, stacklevel=3)

@@ -72,9 +72,10 @@ def sawtooths(sources: Sequence[Measured], unit: str) -> Figure:
             ax.plot(times, ages, color=plots.colour(0), linewidth=0.9)
         if len(times):
             ax.axhline(source.aoi.mean().value, label="mean AoI", **plots.stroke(1))
-        ax.set(ylabel=f"age ({unit})", ylim=(0, None))
+        ax.set_ylim(bottom=0)
         ax.set_title(title, loc="left", fontsize=10)
     omitted = f"; {len(sources) - len(shown)} more sources are not drawn" if len(sources) > len(shown) else ""
+    figure.supylabel(f"age ({unit})", fontsize=10)
     axes[-1].set_xlabel(f"time since the first packet ({unit}){omitted}")
     plots.legend(figure)
     return figure

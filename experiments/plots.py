@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from experiments.documents import replacing
 from experiments.output import printable
@@ -40,7 +41,7 @@ def statistic_label(quantity: str, statistic: str, at: float = math.nan) -> str:
 
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (3.6, 2.9), **shared: Any) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.5), layout="constrained")
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.5), layout=ConstrainedLayoutEngine(hspace=0.06))
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
     for ax in axes:
         ax.grid(color="0.9", linewidth=0.6)

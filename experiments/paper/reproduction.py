@@ -28,10 +28,10 @@ and M/PH/1/2 Type*. `aoi reproduce` wrote this page; [manifest.json](manifest.js
 
 **{headline}**
 
-Lines are the paper's fluid-queue method (`mfq`); markers are simulations, with 95 % intervals that are mostly smaller
-than they are. The mean service time is 1 unless stated. A setting marked *chosen* is one that the paper's text does
+Lines are the paper's fluid-queue method (`mfq`); markers are simulations, with 95 % intervals that the markers mostly
+hide. The mean service time is 1 unless stated. A setting marked *chosen* is one that the paper's text does
 not give. Each simulated point is tested against the solver, with a Bonferroni limit that a right solver exceeds in
-at most {false_alarm:.1%} of reproductions; probabilities too near 0 or 1 for the run's length are drawn but not tested.
+about {false_alarm:.1%} of reproductions; probabilities too near 0 or 1 for the run's length are drawn but not tested.
 """
 
 
@@ -42,6 +42,8 @@ def _module(name: str) -> ModuleType:
 def headline(found: Sequence[Verdict]) -> str:
     checks, claims = ([verdict for verdict in found if verdict.numerical == kind] for kind in (True, False))
     text = f"{sum(v.holds for v in checks)} of {len(checks)} numerical checks agree."
+    if gap := max((verdict.solver_gap for verdict in checks), default=0):
+        text += f" The methods mfq and chain differ by at most {gap:.1e}."
     return text + (
         f" {sum(v.holds for v in claims)} of the paper's {len(claims)} claims in words hold." if claims else ""
     )

@@ -20,6 +20,7 @@ class Verdict(NamedTuple):
     evidence: str
     numerical: bool = False
     figure: str = ""
+    solver_gap: float = 0.0
 
     @property
     def word(self) -> str:
@@ -40,7 +41,9 @@ def solvers(data: pd.DataFrame) -> Iterator[Verdict]:
         gaps = (both.value - both.known).abs() / both.value.where(both.statistic != "tail", 1)
         worst = gaps.max(skipna=False)
         evidence = f"largest difference {worst:.1e} in {len(gaps):,} values (relative; absolute for probabilities)"
-        yield Verdict("`mfq` against `chain`", worst <= _SOLVERS_AGREE, evidence, numerical=True)
+        yield Verdict(
+            "`mfq` against `chain`", worst <= _SOLVERS_AGREE, evidence, numerical=True, solver_gap=float(worst)
+        )
 
 
 def simulations(figures: Mapping[str, tuple[pd.DataFrame, Sequence[str]]], packets: int) -> Iterator[Verdict]:
