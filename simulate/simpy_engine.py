@@ -1,9 +1,10 @@
-"""The queue as a SimPy model: one process for each source and one for the server. This is the reference engine."""
+"""The queue as a SimPy model: a process for each source, and a timeout for each service. The reference engine."""
 
 import heapq
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import simpy
@@ -41,8 +42,7 @@ class SimpyEngine:
         self._waiting: deque[_Packet] = deque()
         self._shown = [0.0] * sources  # birth of the monitor's newest packet
         self._ready: list[tuple[float, int, simpy.Event]] = []  # at-will sources that await an idle server
-        self._work = self._env.event()
-        self._server = self._env.process(self._serve())
+        self._finish: simpy.Event | None = None  # of the latest service; those of preempted ones pass unheeded
         for source in range(sources):
             self._env.process(self._send(source))
 
@@ -64,14 +64,14 @@ class SimpyEngine:
         source, born, wait, service, lost = np.array(self._served, dtype=float).reshape(-1, 5).T.copy()
         return Stretch(source, born, wait, service, lost, np.array(self._generated), np.array(self._dropped))
 
-    def _packets(self, source: int) -> Iterator[tuple[float, ...]]:
+    def _blocks(self, source: int) -> Iterator[Iterator[tuple[float, ...]]]:
         while True:
             self._traffic.refill(source)
-            yield from zip(*self._traffic.block[source].tolist(), strict=True)
+            yield zip(*self._traffic.block[source].tolist(), strict=True)
 
     def _send(self, source: int) -> ProcessGenerator:
         env, at_will, pause = self._env, bool(self._traffic.at_will[source]), 0.0
-        for gap, service, coin, lost in self._packets(source):
+        for gap, service, coin, lost in chain.from_iterable(self._blocks(source)):
             yield _Alarm(env, pause, 1 + source)
             if at_will and self._serving:
                 heapq.heappush(self._ready, (env.now, source, idle := env.event()))
@@ -79,34 +79,24 @@ class SimpyEngine:
             self._arrive(_Packet(source, env.now, service, lost), coin)
             pause = gap
 
-    def _serve(self) -> ProcessGenerator:
-        env = self._env
-        while True:
-            try:
-                if self._serving is None:
-                    yield self._work
-                    self._work = env.event()
-                assert self._serving
-                yield _Alarm(env, self._serving.service, 0)
-            except simpy.Interrupt:
-                continue
-            self._depart(self._serving)
+    def _serve(self, packet: _Packet, now: float) -> None:
+        self._serving, self._started = packet, now
+        self._finish = _Alarm(self._env, packet.service, 0)
+        self._finish.callbacks.append(self._depart)
 
     def _arrive(self, packet: _Packet, coin: float) -> None:
         self._remaining -= 1
         self._generated[packet.source] += 1
         serving, waiting = self._serving, self._waiting
         if serving is None:
-            self._serving, self._started = packet, packet.born
-            self._work.succeed()
+            self._serve(packet, packet.born)
             return
         while waiting and waiting[0].born + self._traffic.deadline <= packet.born:
             self._dropped[waiting.popleft().source] += 1
         preempt, replace, join, _ = self._ask(self._policy, packet, serving) if self._policy else self._rule
         if coin < preempt:
             self._dropped[serving.source] += 1
-            self._serving, self._started = packet, packet.born
-            self._server.interrupt()
+            self._serve(packet, packet.born)
         elif coin < preempt + replace + join and 1 + len(waiting) < self._traffic.capacity:
             waiting.append(packet)
         elif coin < preempt + replace and waiting:
@@ -128,13 +118,17 @@ class SimpyEngine:
         )
         return ask(policy, state)
 
-    def _depart(self, packet: _Packet) -> None:
-        now, waiting = self._env.now, self._waiting
+    def _depart(self, finish: simpy.Event) -> None:
+        packet, now, waiting = self._serving, self._env.now, self._waiting
+        if packet is None or finish is not self._finish:
+            return
         self._served += packet.source, packet.born, self._started - packet.born, packet.service, packet.lost
         if not packet.lost and packet.born > self._shown[packet.source]:
             self._shown[packet.source] = packet.born
         while waiting and waiting[0].born + self._traffic.deadline < now:
             self._dropped[waiting.popleft().source] += 1
-        self._serving, self._started = waiting.popleft() if waiting else None, now
-        if self._serving is None and self._ready:
+        self._serving = None
+        if waiting:
+            self._serve(waiting.popleft(), now)
+        elif self._ready:
             heapq.heappop(self._ready)[2].succeed()
