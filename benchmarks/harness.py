@@ -2,6 +2,7 @@
 
 import json
 import os
+import statistics
 import subprocess
 import sys
 from collections.abc import Iterable, Sequence
@@ -34,9 +35,18 @@ def _last_line(command: list[str]) -> Any:
     return json.loads(output.splitlines()[-1])
 
 
+def middle(ratios: Iterable[float]) -> str:
+    """The median and range of several rounds. A shared machine's speed drifts, so each round has its own ratio."""
+    ordered = sorted(ratios)
+    return f"{_cell(statistics.median(ordered))} ({_cell(ordered[0])} to {_cell(ordered[-1])})"
+
+
+def _cell(value: Any) -> str:
+    return f"{float(f'{value:.3g}'):,.10g}" if isinstance(value, float) else str(value)
+
+
 def table(head: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     print(f"| {' | '.join(head)} |\n|{'---|' * len(head)}")
     for row in rows:
-        cells = (f"{float(f'{cell:.3g}'):,.10g}" if isinstance(cell, float) else str(cell) for cell in row)
-        print(f"| {' | '.join(cells)} |", flush=True)
+        print(f"| {' | '.join(map(_cell, row))} |", flush=True)
     print()

@@ -53,7 +53,7 @@ def ciw_rate(arrivals: int) -> Any:
         queue_capacities=[1],
     )
     return (
-        arrivals / timed(lambda: ciw.Simulation(network).simulate_until_max_customers(arrivals, method="Arrive"), 6)[0]
+        arrivals / timed(lambda: ciw.Simulation(network).simulate_until_max_customers(arrivals, method="Arrive"), 3)[0]
     )
 
 
