@@ -6,7 +6,7 @@ reproduce: .venv/installed
 	.venv/bin/aoi reproduce $(ARGS)
 
 test: .venv-dev/installed
-	.venv-dev/bin/pytest -q -n auto --maxprocesses 4
+	.venv-dev/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv-dev/installed
 	.venv-dev/bin/ruff check .

@@ -78,7 +78,7 @@ class Batch:
     def above(self, quantity: str, x: Floats) -> Floats:
         """The time that the age spends above each x, or for other quantities the number of values above it."""
         values, weight = self.values[quantity], self.moments[quantity].weight
+        count, excess = values.beyond(x)
         if quantity != "aoi":
-            return values.above(x)
-        time = np.clip(self.values["peak"].excess(x) - values.excess(x), 0, weight)
-        return np.where(values.above(x) == values.count, weight, time)
+            return count
+        return np.where(count == values.count, weight, (self.values["peak"].beyond(x)[1] - excess).clip(0, weight))

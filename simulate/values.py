@@ -46,22 +46,11 @@ class Values:
         result._bin_past_limit()
         return result
 
-    def above(self, x: Floats) -> Floats:
-        """How many values exceed each x."""
-        low, high, counts, _ = self._pieces
-        k = high.searchsorted(x, side="right")
-        return counts[k + 1] + (counts[k] - counts[k + 1]) * self._share(low[k], high[k], x)
-
-    def excess(self, x: Floats) -> Floats:
-        """The sum of (value − x)⁺ for each x."""
-        low, high, counts, sums = self._pieces
-        k = high.searchsorted(x, side="right")
-        part = (counts[k] - counts[k + 1]) * self._share(low[k], high[k], x)
-        return sums[k + 1] - x * counts[k + 1] + part * ((high[k] + np.maximum(low[k], x)) / 2 - x)
-
-    @staticmethod
-    def _share(low: Floats, high: Floats, x: Floats) -> Floats:
-        return np.divide(high - x, high - low, out=np.ones(len(x)), where=x > low)
+    def beyond(self, x: Floats) -> tuple[Floats, Floats]:
+        """For each x, how many values exceed it, and the sum of (value − x)⁺."""
+        count, excess = np.empty((2, len(x)))
+        _beyond(*self._pieces, x, count, excess)
+        return count, excess
 
     @cached_property
     def _pieces(self) -> tuple[Floats, Floats, Floats, Floats]:
@@ -119,3 +108,19 @@ def _tally(values: Floats, bits: np.ndarray, first_decade: int, bins: Floats) ->
         bins[np.uint64(index), 0] += 1
         bins[np.uint64(index), 1] += value
     return len(values), zeros, 0
+
+
+@njit(cache=True)
+def _beyond(low: Floats, high: Floats, counts: Floats, sums: Floats, x: Floats, count: Floats, excess: Floats) -> None:
+    k = 0
+    for i in range(len(x)):
+        if not (k and high[k - 1] <= x[i] < high[k]):
+            k, end = 0, len(high) - 1
+            while k < end:
+                middle = (k + end) // 2
+                k, end = (middle + 1, end) if high[middle] <= x[i] else (k, middle)
+        part = counts[k] - counts[k + 1]
+        if x[i] > low[k] * (1 + 2e-15):  # past the lower edge by more than rounding
+            part *= (high[k] - x[i]) / (high[k] - low[k])
+        count[i] = counts[k + 1] + part
+        excess[i] = sums[k + 1] - x[i] * counts[k + 1] + part * ((high[k] + max(low[k], x[i])) / 2 - x[i])

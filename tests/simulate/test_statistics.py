@@ -45,12 +45,11 @@ def test_bins_are_exact_at_three_digits_and_close_between(seed, decade):
     first.add(data[:60])
     second.add(data[60:])
     binned = first.merged(second)
-    assert binned.above(edges).tolist() == [(data > x).sum() for x in edges]
-    assert_allclose(
-        binned.excess(edges), [np.maximum(data - x, 0).sum() for x in edges], rtol=1e-9, atol=1e-12 * data.max()
-    )
+    count, excess = binned.beyond(edges)
+    assert count.tolist() == [(data > x).sum() for x in edges]
+    assert_allclose(excess, [np.maximum(data - x, 0).sum() for x in edges], rtol=1e-9, atol=1e-12 * data.max())
     x = 1.23456 * 10.0**decade
-    assert (data > 1.24 * 10.0**decade).sum() <= binned.above(np.array([x]))[0] <= (data > 1.23 * 10.0**decade).sum()
+    assert (data > 1.24 * 10.0**decade).sum() <= binned.beyond(np.array([x]))[0] <= (data > 1.23 * 10.0**decade).sum()
 
 
 def test_a_long_run_keeps_bins_not_values_and_still_finds_atoms():
