@@ -93,9 +93,10 @@ def _run(
     serving, head, waiting = counts[_SERVING], counts[_HEAD], counts[_WAITING]
     remaining, done = counts[_REMAINING], counts[_SERVED]
     mask, status = len(ring) - 1, _DONE
+    question, settings = exchange.ctypes, parameters.ctypes
     while remaining:
-        source, soonest = 0, np.inf
-        for k in range(len(due)):
+        source, soonest = 0, np.inf if at_will[0] and serving >= 0 else due[0]  # one source then needs no loop
+        for k in range(1, len(due)):
             if due[k] < soonest and not (at_will[k] and serving >= 0):
                 source, soonest = k, due[k]
 
@@ -133,7 +134,7 @@ def _run(
                 exchange[4], exchange[5], exchange[6] = source, serving, ring[last, 0] if waiting else -1
                 exchange[7], exchange[8] = 1 + waiting, capacity
                 exchange[9], exchange[10] = (now - started) / rate, (now - shown[source]) / rate
-                if policy(exchange.ctypes, parameters.ctypes):
+                if policy(question, settings):
                     status = _POLICY_FAILED
                     break
             coin, preempt, replace, join = block[source, COIN, packet], exchange[0], exchange[1], exchange[2]

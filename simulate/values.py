@@ -6,7 +6,7 @@ about their mean.
 """
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numba import njit
@@ -61,12 +61,8 @@ class Values:
         else:
             used = np.flatnonzero(self._bins[:, 0])
             counts, sums = np.vstack([[self._zeros, 0], self._bins[used]]).T
-            decades, digits = np.divmod(used, _PER_DECADE)
-            places = (decades + self._decade + _LEAST - 2).tolist()
-            bottom, top = (
-                np.array([0, *(float(f"{digit}e{place}") for digit, place in zip(digits + edge, places, strict=True))])
-                for edge in (100, 101)
-            )
+            decades = range(self._decade, self._decade + len(self._bins) // _PER_DECADE)
+            bottom, top = np.vstack([[0, 0], np.vstack([np.zeros((0, 2)), *map(_edges, decades)])[used]]).T
             mean = np.clip(sums / np.maximum(counts, 1), bottom, top)
             low, high = np.maximum(bottom, 2 * mean - top), np.minimum(top, 2 * mean - bottom)
         from_here = (np.append(np.cumsum(column[::-1])[::-1], [0, 0]) for column in (counts, sums))
@@ -90,6 +86,13 @@ class Values:
         self._decade -= before
 
 
+@cache
+def _edges(decade: int) -> Floats:
+    """The bottom and top of each bin. Read from decimals, they are the very numbers that a user would type."""
+    edges = [float(f"{digits}e{decade + _LEAST - 2}") for digits in range(100, 101 + _PER_DECADE)]
+    return np.column_stack([edges[:-1], edges[1:]])
+
+
 @njit(cache=True)
 def _tally(values: Floats, bits: np.ndarray, first_decade: int, bins: Floats) -> tuple[int, int, int]:
     """Bin values until one has no bin. Returns how many were done, how many of those were 0, and that one's decade."""
@@ -103,7 +106,7 @@ def _tally(values: Floats, bits: np.ndarray, first_decade: int, bins: Floats) ->
         decade += value >= _POWERS[np.uint64(decade + 1)]
         # The scale is a hair short, so that a value on an edge, or past it by rounding, counts as not above it.
         index = (decade - first_decade) * _PER_DECADE + int(value * _TO_HUNDREDS[np.uint64(decade)]) - 100
-        if not 0 <= index < len(bins):
+        if np.uint64(index) >= np.uint64(len(bins)):
             return k, zeros, first_decade + index // _PER_DECADE
         bins[np.uint64(index), 0] += 1
         bins[np.uint64(index), 1] += value
