@@ -48,7 +48,7 @@ def test_chain_keeps_its_digits_at_any_load_and_unit(load, scov, unit, p):
             assert_allclose(float((start * mpmath.expm(A * aoi.isf(level)) * v)[0]), level, rtol=1e-8)
 
 
-@settings(max_examples=2 * settings().max_examples)
+@settings(max_examples=3 * settings().max_examples)
 @given(
     decades(-6, 4),
     st.sampled_from([0.05, 0.3, 1, 4, 1e3, 1e6]),
