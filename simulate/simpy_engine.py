@@ -79,8 +79,8 @@ class SimpyEngine:
             self._arrive(_Packet(source, env.now, service, lost), coin)
             pause = gap
 
-    def _serve(self, packet: _Packet, now: float) -> None:
-        self._serving, self._started = packet, now
+    def _serve(self, packet: _Packet) -> None:
+        self._serving, self._started = packet, self._env.now
         self._finish = _Alarm(self._env, packet.service, 0)
         self._finish.callbacks.append(self._depart)
 
@@ -89,14 +89,14 @@ class SimpyEngine:
         self._generated[packet.source] += 1
         serving, waiting = self._serving, self._waiting
         if serving is None:
-            self._serve(packet, packet.born)
+            self._serve(packet)
             return
         while waiting and waiting[0].born + self._traffic.deadline <= packet.born:
             self._dropped[waiting.popleft().source] += 1
         preempt, replace, join, _ = self._ask(self._policy, packet, serving) if self._policy else self._rule
         if coin < preempt:
             self._dropped[serving.source] += 1
-            self._serve(packet, packet.born)
+            self._serve(packet)
         elif coin < preempt + replace + join and 1 + len(waiting) < self._traffic.capacity:
             waiting.append(packet)
         elif coin < preempt + replace and waiting:
@@ -129,6 +129,6 @@ class SimpyEngine:
             self._dropped[waiting.popleft().source] += 1
         self._serving = None
         if waiting:
-            self._serve(waiting.popleft(), now)
+            self._serve(waiting.popleft())
         elif self._ready:
             heapq.heappop(self._ready)[2].succeed()

@@ -40,7 +40,7 @@ class Values:
         for part in (self, other):
             result._zeros += part._zeros
             if len(part._bins):
-                result._cover(part._decade, part._decade + len(part._bins) // _PER_DECADE)
+                result._cover(part._decade, part._end)
                 first = (part._decade - result._decade) * _PER_DECADE
                 result._bins[first : first + len(part._bins)] += part._bins
         result._bin_past_limit()
@@ -52,6 +52,11 @@ class Values:
         _beyond(*self._pieces, x, count, excess)
         return count, excess
 
+    @property
+    def _end(self) -> int:
+        """The first decade past the bins."""
+        return self._decade + len(self._bins) // _PER_DECADE
+
     @cached_property
     def _pieces(self) -> tuple[Floats, Floats, Floats, Floats]:
         """Rising intervals that hold the values, and the count and the sum from each on. An empty one ends the list."""
@@ -61,8 +66,8 @@ class Values:
         else:
             used = np.flatnonzero(self._bins[:, 0])
             counts, sums = np.vstack([[self._zeros, 0], self._bins[used]]).T
-            decades = range(self._decade, self._decade + len(self._bins) // _PER_DECADE)
-            bottom, top = np.vstack([[0, 0], np.vstack([np.zeros((0, 2)), *map(_edges, decades)])[used]]).T
+            edges = np.reshape([_edges(decade) for decade in range(self._decade, self._end)], (-1, 2))
+            bottom, top = np.vstack([[0, 0], edges[used]]).T
             mean = np.clip(sums / np.maximum(counts, 1), bottom, top)
             low, high = np.maximum(bottom, 2 * mean - top), np.minimum(top, 2 * mean - bottom)
         from_here = (np.append(np.cumsum(column[::-1])[::-1], [0, 0]) for column in (counts, sums))
@@ -81,7 +86,7 @@ class Values:
         """Make room for these decades."""
         if not len(self._bins):
             self._decade = first
-        before, after = max(self._decade - first, 0), max(end - self._decade - len(self._bins) // _PER_DECADE, 0)
+        before, after = max(self._decade - first, 0), max(end - self._end, 0)
         self._bins = np.pad(self._bins, ((before * _PER_DECADE, after * _PER_DECADE), (0, 0)))
         self._decade -= before
 
@@ -106,7 +111,7 @@ def _tally(values: Floats, bits: np.ndarray, first_decade: int, bins: Floats) ->
         decade += value >= _POWERS[np.uint64(decade + 1)]
         # The scale is a hair short, so that a value on an edge, or past it by rounding, counts as not above it.
         index = (decade - first_decade) * _PER_DECADE + int(value * _TO_HUNDREDS[np.uint64(decade)]) - 100
-        if np.uint64(index) >= np.uint64(len(bins)):
+        if not 0 <= index < len(bins):
             return k, zeros, first_decade + index // _PER_DECADE
         bins[np.uint64(index), 0] += 1
         bins[np.uint64(index), 1] += value
@@ -118,10 +123,7 @@ def _beyond(low: Floats, high: Floats, counts: Floats, sums: Floats, x: Floats, 
     k = 0
     for i in range(len(x)):
         if not (k and high[k - 1] <= x[i] < high[k]):
-            k, end = 0, len(high) - 1
-            while k < end:
-                middle = (k + end) // 2
-                k, end = (middle + 1, end) if high[middle] <= x[i] else (k, middle)
+            k = int(np.searchsorted(high[:-1], x[i], side="right"))
         part = counts[k] - counts[k + 1]
         if x[i] > low[k] * (1 + 2e-15):  # past the lower edge by more than rounding
             part *= (high[k] - x[i]) / (high[k] - low[k])
