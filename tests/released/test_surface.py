@@ -1,6 +1,6 @@
 """What the releases offered still works: their names, their arguments in order, and their flags.
 
-The tables here are those of commit 2183bff, and surface.json has those of commit 0b9e38d.
+The tables here are those of commit 2183bff, and each surface-COMMIT.json has those of a later release.
 """
 
 import importlib
@@ -16,6 +16,7 @@ import analytic
 import experiments
 import simulate
 from analytic import AccuracyWarning, NoExactSolution, PolicyError, Queue, State, erlang, exponential
+from examples.harvesting import sensor
 from experiments.cli import app, main
 
 # Later releases may add arguments after these, with defaults.
@@ -65,16 +66,20 @@ FLAGS = {
     "reproduce": "out only quick seed engine workers",
     "check": "solver save against quick case workers",
 }
-SECOND = json.loads(Path(__file__).with_name("surface.json").read_text())
+LATER = [json.loads(file.read_text()) for file in sorted(Path(__file__).parent.glob("surface-*.json"))]
 COLUMNS = ["source", "quantity", "statistic", "at", "value", "low", "high"]
 LINK = Queue(exponential(1), erlang(1, 2))
+
+
+def released(part, first):
+    return sorted({entry for table in (first, *(surface[part] for surface in LATER)) for entry in table.items()})
 
 
 def has(thing, names):
     return [name for name in names.split() if not hasattr(thing, name)] == []
 
 
-@pytest.mark.parametrize(("path", "arguments"), [*CALLS.items(), *SECOND["calls"].items()])
+@pytest.mark.parametrize(("path", "arguments"), released("calls", CALLS))
 def test_arguments_keep_their_names_order_and_defaults(path, arguments):
     module, _, name = path.rpartition(".")
     parameters = inspect.signature(getattr(importlib.import_module(module), name)).parameters
@@ -82,15 +87,15 @@ def test_arguments_keep_their_names_order_and_defaults(path, arguments):
     for entry, parameter in zip(positional.split(", "), parameters.values(), strict=False):
         assert parameter.name == entry.partition("=")[0]
         assert parameter.kind == parameter.POSITIONAL_OR_KEYWORD
-    released = dict(entry.partition("=")[::2] for entry in arguments.replace(", *", "").split(", "))
-    for argument, default in released.items():
+    defaults = dict(entry.partition("=")[::2] for entry in arguments.replace(", *", "").split(", "))
+    for argument, default in defaults.items():
         assert argument in parameters
         assert not default or repr(parameters[argument].default) == default
-    for argument in parameters.keys() - released.keys():
+    for argument in parameters.keys() - defaults.keys():
         assert parameters[argument].default is not inspect.Parameter.empty
 
 
-@pytest.mark.parametrize(("command", "flags"), [*FLAGS.items(), *SECOND["flags"].items()])
+@pytest.mark.parametrize(("command", "flags"), released("flags", FLAGS))
 def test_flags(command, flags):
     options = {
         option for parameter in typer.main.get_command(app).commands[command].params for option in parameter.opts
@@ -142,6 +147,18 @@ def test_results_of_a_network():
     assert has(sample, "counts seed engine packets slots")
     assert (sample.slots, sample.engine) == (100_000, "compiled")
     assert has(analytic.best_policy(network), "value low high policy model")
+
+
+def test_results_of_a_system():
+    system = sensor()
+    exact, sample = analytic.solve(system), simulate.run(system, slots=5000, seed=0, engine="simpy")
+    for result in (exact, sample):
+        assert has(result, "aoi peak shares measures table for_source")
+        assert has(result.aoi, "pmf cdf sf ppf isf moment mean var std expect")
+        assert list(result.measures) == ["sending"]
+    assert has(sample, "counts seed engine slots memory")
+    assert list(sample.over_time()) == ["start", "end", "aoi"]
+    assert has(analytic.best_policy(system, budget={"sending": 0.2}), "value low high policy model")
 
 
 def test_what_a_function_sees():
