@@ -4,14 +4,16 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, ClassVar
 
 from analytic.arrays import Floats, Integers
 from analytic.errors import PolicyError
 from analytic.model.fields import Model
 from simulate.statistics.batches import BATCHES
 from simulate.statistics.diagnostics.doubt import Observed
+from simulate.statistics.diagnostics.review import Review
 from simulate.statistics.recorder import Recording
+from simulate.statistics.simulated import Run
 
 Log = Callable[[Integers, Floats, Floats], None]
 Progress = Callable[[int, int], None]
@@ -55,12 +57,19 @@ class Callbacks:
 class Driver(ABC):
     """A run's length counts a queue's arrivals or a network's slots."""
 
+    review: ClassVar[type[Review]]  # its diagnostics
+    result: ClassVar[type[Run]]
     _calls: Sequence[Any] = ()  # a compiled engine's `Call`s of the model's functions
 
     def __init__(self, model: Model, rate: float, chunk: int, callbacks: Callbacks, recorder: Recording) -> None:
         self._model, self._rate, self._chunk, self._callbacks = model, rate, chunk, callbacks
         self._recorder: Any = recorder
         self._length, self._began = 0, 0.0
+
+    @staticmethod
+    def instability(model: Any) -> Iterator[str]:
+        """Why the model has no stationary distribution, if that is known before the run."""
+        return iter(())
 
     def warm_up(self, length: int) -> None:
         for first, end in self._chunks(length):

@@ -2,17 +2,20 @@
 
 import warnings
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from analytic import validation
 from analytic.errors import AccuracyWarning
 from analytic.model.fields import Model, Source, check_source
+from analytic.model.hybrid_system import HybridSystem
+from analytic.model.network import Network
+from analytic.model.queue import Queue
+from analytic.model.slotted_system import SlottedSystem
 from simulate.driver import Callbacks, Log, Progress
 from simulate.functions.errors import ChangedItself, Doubt
 from simulate.functions.habits import Habits
-from simulate.kinds import simulator_of
 from simulate.statistics.simulated import Run
 
 ENGINES = ("auto", "simpy", "compiled")
@@ -74,7 +77,7 @@ def run(
             raise ValueError(f"{name} must be a function, got {callback!r:.60}")
 
     plan = _Plan(queue, source, seed, warmup, length, longest, precision)
-    unstable = list(simulator_of(queue).instability(queue))
+    unstable = list(_driver_of(queue).instability(queue))
     habits = Habits(queue)
     _warn([*unstable, *habits.drawing()])
     callbacks = Callbacks(log, progress, warmup + length)
@@ -99,15 +102,36 @@ def run_length(model: Model, packets: float | None, slots: float | None, default
     return validation.whole(model.unit, default if length is None else length, 1, MAX_PACKETS)
 
 
+def _driver_of(model: Model) -> Any:
+    """The subclass of `Driver` for this kind of model."""
+    match model:
+        case Queue():
+            from simulate.kinds.queue import QueueDriver
+
+            return QueueDriver
+        case Network():
+            from simulate.kinds.network import NetworkDriver
+
+            return NetworkDriver
+        case SlottedSystem():
+            from simulate.kinds.slotted_system import SystemDriver
+
+            return SystemDriver
+        case HybridSystem():
+            from simulate.kinds.hybrid_system import HybridDriver
+
+            return HybridDriver
+    raise ValueError(f"a {model.noun} has no simulator")
+
+
 def _simulate(plan: _Plan, engine: str, callbacks: Callbacks, unstable: bool) -> tuple[Run, list[str]]:
     """The result, and what to warn of."""
-    simulator = simulator_of(plan.model)
-    driver = simulator.driver(plan.model, plan.seed, engine == "compiled", callbacks)
+    driver = _driver_of(plan.model)(plan.model, plan.seed, engine == "compiled", callbacks)
     driver.warm_up(plan.warmup)
     observed = driver.record(plan.length)
     while True:
-        review = simulator.review(observed)
-        result = simulator.result(plan.source, review, plan.seed, engine)
+        review = driver.review(observed)
+        result = driver.result(plan.source, review, plan.seed, engine)
         reached = plan.precision is None or (_is_precise(result, plan.precision) and not unstable)
         is_hopeless = unstable or (not result.peaks and observed.length >= _PATIENCE)
         if reached or is_hopeless or 2 * observed.length > plan.longest:

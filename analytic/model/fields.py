@@ -44,13 +44,8 @@ class Fields(EqualByKey):
 class Model(Fields):
     """What every kind of model offers, so that the layers above need not ask which kind they have."""
 
-    kind: ClassVar[str]  # the name of its module in each layer's folder `kinds`
+    noun: ClassVar[str]  # what messages call it
     unit: ClassVar[str]  # the argument of `run` that gives a run's length: "packets" or "slots"
-
-    @property
-    def noun(self) -> str:
-        """What messages call it."""
-        return self.kind.replace("_", " ")
 
     @property
     @abstractmethod

@@ -27,7 +27,7 @@ class HybridSystem(Model):
         weights: One for each source, for source "all".
     """
 
-    kind: ClassVar[str] = "hybrid_system"
+    noun: ClassVar[str] = "hybrid system"
     unit: ClassVar[str] = "packets"
 
     start: Hashable
@@ -60,7 +60,7 @@ class HybridSystem(Model):
 
     def key(self) -> tuple[Any, ...]:
         table = self.table
-        return self.kind, table.rates, table.updates, *content((table.origins, table.targets, self.source_weights))
+        return self.noun, table.rates, table.updates, *content((table.origins, table.targets, self.source_weights))
 
     def functions(self) -> Iterator[tuple[str, Function]]:
         """None needs watching or copying, since `events` is never called again."""

@@ -87,7 +87,7 @@ class Network(Model):
         buffer: Whether a source keeps its newest packet from slot to slot.
     """
 
-    kind = "network"
+    noun = "network"
     unit = "slots"
 
     success: Any

@@ -39,7 +39,7 @@ class Queue(Model):
         weights: One for each source, for source "all".
     """
 
-    kind = "queue"
+    noun = "queue"
     unit = "packets"
 
     arrivals: Any

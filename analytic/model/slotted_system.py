@@ -51,7 +51,7 @@ class SlottedSystem(Model):
     weights: Any = 1
     measures: Any = None
 
-    kind = "slotted_system"
+    noun = "slotted system"
     unit = "slots"
 
     def __post_init__(self) -> None:
@@ -103,7 +103,7 @@ class SlottedSystem(Model):
     def key(self) -> tuple[Any, ...]:
         state = type(self.start), self.start
         rules = self.step, self.actions, self.policy, self.age
-        return content((self.kind, state, rules, self.source_weights, self.measures))
+        return content((self.noun, state, rules, self.source_weights, self.measures))
 
     def _own_functions(self) -> dict[str, Function]:
         optional = {"actions": self.actions if callable(self.actions) else None, "policy": self.policy, "age": self.age}

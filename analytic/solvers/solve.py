@@ -2,15 +2,20 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 
 from analytic import validation
+from analytic.errors import NoExactSolution
 from analytic.inspection.copies import private_model
 from analytic.model.fields import ALL, Model, Source, check_model, check_source
+from analytic.model.hybrid_system import HybridSystem
+from analytic.model.network import Network
+from analytic.model.queue import Queue
+from analytic.model.slotted_system import SlottedSystem
 from analytic.model.with_memory import refuse_memory
 from analytic.results import Penalty
 from analytic.solvers.best.cost import Cost
 from analytic.solvers.best.result import Best
-from analytic.solvers.kinds import solvers_of
 from analytic.solvers.solution import Solution
 
 METHODS = ("chain", "mfq")
@@ -32,7 +37,26 @@ def solve(queue: Model, method: str = "chain", source: Source = 0) -> Solution:
     refuse_memory(queue.functions())
     # Other sources and far tails are solved later, when the user's variables may have other values.
     model = private_model(queue, lenient=True)
-    return solvers_of(model).solve(model, method, source)
+    if method != "chain" and not isinstance(model, Queue):
+        raise NoExactSolution(f'method "{method}" solves no {model.noun}; use method "chain"')
+    match model:
+        case Queue():
+            from analytic.solvers.kinds.queue import solve_queue
+
+            return solve_queue(model, method, source)
+        case Network():
+            from analytic.solvers.slotted.solution import solve_network
+
+            return solve_network(model, source)
+        case SlottedSystem():
+            from analytic.solvers.slotted_system.solution import solve_system
+
+            return solve_system(model, source)
+        case HybridSystem():
+            from analytic.solvers.hybrid.solution import solve_hybrid_system
+
+            return solve_hybrid_system(model, source)
+    raise NoExactSolution(f"a {model.noun} has no exact solver; simulate it")
 
 
 def closed_form(queue: Model, source: Source = 0) -> dict[str, float]:
@@ -41,10 +65,20 @@ def closed_form(queue: Model, source: Source = 0) -> dict[str, float]:
     A moment that diverges is infinite. An unstable queue has no formula.
     """
     chosen = check_source(queue, source)
-    means_of = solvers_of(queue).closed_form
+    match queue:
+        case Queue():
+            from analytic.solvers.closed_forms.queues import queue_means
+
+            means_of = partial(queue_means, queue)
+        case Network():
+            from analytic.solvers.closed_forms.slotted import random_access
+
+            means_of = partial(random_access, queue)
+        case _:
+            return {}
     if chosen != ALL:
-        return {name: float(value) for name, value in means_of(queue, chosen).items()}
-    parts = [(weight, means_of(queue, index)) for index, weight in enumerate(queue.source_weights) if weight]
+        return {name: float(value) for name, value in means_of(chosen).items()}
+    parts = [(weight, means_of(index)) for index, weight in enumerate(queue.source_weights) if weight]
     known = [name for name in parts[0][1] if all(name in means for _, means in parts)]
     return {name: math.fsum(weight * means[name] for weight, means in parts) for name in known}
 
@@ -66,4 +100,19 @@ def best_policy(model: Model, penalty: Penalty | None = None, *, budget: Mapping
     if budget is not None and not isinstance(budget, Mapping):
         raise ValueError(f'budget must map measures to limits, as in {{"sending": 0.3}}, got {budget!r:.60}')
     limits = {name: validation.number(f"the budget on {name}", limit) for name, limit in (budget or {}).items()}
-    return solvers_of(model).best_policy(model, Cost(penalty), limits)
+    match model:
+        case SlottedSystem():
+            from analytic.solvers.slotted_system.best import best_for_system
+
+            return best_for_system(model, Cost(penalty), limits)
+        case Queue() | Network() if limits:
+            raise ValueError(f"a {model.noun} has no measures to keep a budget on; write it as a SlottedSystem")
+        case Queue():
+            from analytic.solvers.best.preemption import best_for_queue
+
+            return best_for_queue(model, Cost(penalty))
+        case Network():
+            from analytic.solvers.best.scheduling import best_for_network
+
+            return best_for_network(model, Cost(penalty))
+    raise NoExactSolution(f"a {model.noun} has no decisions to make; use optimize to choose its parameters")

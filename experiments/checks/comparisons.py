@@ -3,11 +3,12 @@
 import math
 import warnings
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from analytic import closed_form, solve
+from analytic import Queue, closed_form, solve
 from analytic.model.fields import Model
 from analytic.results import bounds
 from experiments.checks import significance
@@ -22,7 +23,7 @@ from experiments.checks.asking import (
     result_of,
 )
 from experiments.checks.battery import Case
-from experiments.checks.kinds import Subject, checks_of
+from experiments.checks.kinds import Subject
 from experiments.specs.templates import Template
 from simulate import run
 
@@ -82,6 +83,18 @@ def examine(task: Task) -> Examined:
 
 def run_length(case: Case) -> int:
     return WIDER_RUN if case.wider else BASIC_RUN
+
+
+def checks_of(model: Model) -> ModuleType:
+    match model:
+        case Queue():
+            from experiments.checks.kinds import queue
+
+            return queue
+        case _:
+            from experiments.checks.kinds import network
+
+            return network
 
 
 class _Examination:

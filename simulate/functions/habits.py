@@ -18,7 +18,7 @@ class Habits:
 
     def __init__(self, model: Model) -> None:
         self._seen = [
-            (f"{role} {policy_name(function)}", _INSTEAD.get((model.kind, role)), Inspection(function))
+            (f"{role} {policy_name(function)}", _INSTEAD.get((model.noun, role)), Inspection(function))
             for role, function in model.functions()
             if role in ("policy", "discipline")  # a system refuses such habits in its other functions
         ]

@@ -9,7 +9,6 @@ from analytic.jit import kernel
 from analytic.model.hybrid_system import HybridSystem
 from simulate.driver import CHUNK, Callbacks, Driver
 from simulate.engines.simpy_hybrid import SimpyHybrid
-from simulate.kinds import Simulator
 from simulate.statistics.diagnostics.review import HybridReview
 from simulate.statistics.recorder import CycleRecorder
 from simulate.statistics.simulated import SystemRun
@@ -19,6 +18,9 @@ _CHUNK_OF_SETTINGS = 2**18
 
 class HybridDriver(Driver):
     """The run starts with every age 0, in the first state that belongs to the long run."""
+
+    review = HybridReview
+    result = SystemRun
 
     def __init__(self, system: HybridSystem, seed: int, compiled: bool, callbacks: Callbacks) -> None:
         table, sources = system.table, len(system.monitors)
@@ -60,6 +62,3 @@ def _cycles(
         starts[k], peaks[k] = last_time[owner] - last_born[owner], time[k] - last_born[owner]
         last_born[owner], last_time[owner] = born[k], time[k]
     return starts, peaks
-
-
-SIMULATOR = Simulator(HybridDriver, HybridReview, SystemRun)

@@ -7,7 +7,6 @@ from numpy.random import SeedSequence
 
 from analytic.model.network import Network
 from simulate.driver import CHUNK, Callbacks, Driver
-from simulate.kinds import Simulator
 from simulate.statistics.diagnostics.review import NetworkReview
 from simulate.statistics.recorder import Recorder
 from simulate.statistics.simulated import NetworkRun
@@ -16,6 +15,9 @@ _CHUNK_OF_CHANNELS = 2**18
 
 
 class NetworkDriver(Driver):
+    review = NetworkReview
+    result = NetworkRun
+
     def __init__(self, network: Network, seed: int, compiled: bool, callbacks: Callbacks) -> None:
         from simulate.engines.network_traffic import NetworkEngine
 
@@ -51,6 +53,3 @@ class NetworkDriver(Driver):
 
     def _clock(self) -> tuple[float, int]:
         return self._engine.now, 0
-
-
-SIMULATOR = Simulator(NetworkDriver, NetworkReview, NetworkRun)

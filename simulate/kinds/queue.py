@@ -7,7 +7,6 @@ from numpy.random import SeedSequence
 
 from analytic.model.queue import Queue
 from simulate.driver import CHUNK, Callbacks, Driver
-from simulate.kinds import Simulator
 from simulate.statistics.diagnostics.load import instability
 from simulate.statistics.diagnostics.review import QueueReview
 from simulate.statistics.recorder import Recorder
@@ -15,6 +14,10 @@ from simulate.statistics.simulated import Run
 
 
 class QueueDriver(Driver):
+    review = QueueReview
+    result = Run
+    instability = staticmethod(instability)
+
     def __init__(self, queue: Queue, seed: int, compiled: bool, callbacks: Callbacks) -> None:
         from simulate.engines.traffic import MAX_BACKLOG, Engine, Traffic
 
@@ -49,6 +52,3 @@ class QueueDriver(Driver):
 
     def _clock(self) -> tuple[float, int]:
         return self._engine.now, self._engine.backlog
-
-
-SIMULATOR = Simulator(QueueDriver, QueueReview, Run, instability)

@@ -7,7 +7,6 @@ from numpy.random import SeedSequence
 from analytic.model.slotted_system import SlottedSystem
 from simulate.driver import CHUNK, Callbacks, Driver
 from simulate.engines.simpy_system import SimpySystem
-from simulate.kinds import Simulator
 from simulate.statistics.diagnostics.review import SlottedReview
 from simulate.statistics.recorder import SlotRecorder
 from simulate.statistics.simulated import SlottedRun
@@ -16,6 +15,9 @@ _CHUNK_OF_READINGS = 2**20
 
 
 class SystemDriver(Driver):
+    review = SlottedReview
+    result = SlottedRun
+
     def __init__(self, system: SlottedSystem, seed: int, compiled: bool, callbacks: Callbacks) -> None:
         if callbacks.is_logging:
             raise ValueError("a slotted system has no packets to log; read what you need by its measures")
@@ -41,6 +43,3 @@ class SystemDriver(Driver):
 
     def _clock(self) -> tuple[float, int]:
         return self._engine.path.now, 0
-
-
-SIMULATOR = Simulator(SystemDriver, SlottedReview, SlottedRun)

@@ -29,6 +29,10 @@ class HybridSolution(Solution):
         return {}
 
 
+def solve_hybrid_system(system: HybridSystem, source: Source) -> Solution:
+    return HybridSources(system).solution(source)
+
+
 class HybridSources:
     """Solves each source of one system once, when it is first asked for."""
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any
 
 from analytic import policies
@@ -16,25 +15,12 @@ from analytic.model.fields import ALL, Source, check_source
 from analytic.model.hop import Hop
 from analytic.model.queue import Queue
 from analytic.solvers.all_sources import WeightedSolution, distinct_sources
-from analytic.solvers.best.cost import Cost
-from analytic.solvers.best.result import Best
 from analytic.solvers.chain.solution import ChainSolution
-from analytic.solvers.closed_forms.queues import queue_means
 from analytic.solvers.solution import Solution
 
-closed_form = queue_means
 
-
-def solve(queue: Queue, method: str, source: Source) -> Solution:
+def solve_queue(queue: Queue, method: str, source: Source) -> Solution:
     return _Sources(_solvable(queue), method).solution(source)
-
-
-def best_policy(queue: Queue, cost: Cost, budget: Mapping[str, float]) -> Best:
-    if budget:
-        raise ValueError("a queue has no measures to keep a budget on; only a SlottedSystem has")
-    from analytic.solvers.best.preemption import best_for_queue
-
-    return best_for_queue(queue, cost)
 
 
 class _Sources:

@@ -34,7 +34,3 @@ class Comparison(NamedTuple):
     found: Answers
     expected: Answers
     is_rough: bool = False  # the other side is a dense method, which does not reach the chain method's accuracy
-
-
-def checks_of(model: Model) -> ModuleType:
-    return import_module(f"{__name__}.{model.kind}")

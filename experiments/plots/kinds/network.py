@@ -16,7 +16,7 @@ from experiments.plots.regions import legend, regions
 _MAX_AGES = 60  # along an axis; a longer one has cells of several ages
 
 
-def decision_map(best: Best) -> Figure:
+def network_map(best: Best) -> Figure:
     """Over the ages of sources 0 and 1. With more sources there is a panel for each of a few ages of the others."""
     network = cast(Network, best.model)
     count = len(network.success)

@@ -11,7 +11,7 @@ from experiments.plots.regions import legend, regions
 _CELLS = 200
 
 
-def decision_map(best: Best) -> Figure:
+def queue_map(best: Best) -> Figure:
     ages, times = (np.linspace(0, reach, _CELLS) for reach in best.reach)
     preempts = np.full((len(times), len(ages)), np.nan)
     for row, column in np.argwhere(times[:, None] <= ages):  # no packet is older than the monitor's

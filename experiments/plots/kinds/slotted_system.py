@@ -15,7 +15,7 @@ _VISIBLE = 1e-6  # a coin with a smaller chance is not shown
 _MAX_NOTES = 12
 
 
-def decision_map(best: Best) -> Figure:
+def slotted_system_map(best: Best) -> Figure:
     """A cell for each state, as far as the policy mostly goes. One with a coin toss has the likelier action."""
     system = best.model
     assert isinstance(system, SlottedSystem)
