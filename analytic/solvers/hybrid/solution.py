@@ -1,18 +1,15 @@
 """The exact distributions of a hybrid system: its history, at the rates of the chain of states reversed in time."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from analytic.distributions.absorption import Absorption
 from analytic.distributions.exact import ExactDistribution
-from analytic.distributions.mixture import Mixture
 from analytic.markov.absorbing import AbsorbingChain
 from analytic.markov.elimination import links, stationary
-from analytic.model.fields import ALL, Source, check_source
+from analytic.model.fields import Source
 from analytic.model.hybrid_system import HybridSystem
 from analytic.solvers.hybrid.history import RESET, Histories
-from analytic.solvers.solution import Solution
+from analytic.solvers.solution import Solution, Sources
 
 _NEGLIGIBLE = 1e-290  # a share of the time that has lost its digits, or is about to
 
@@ -25,39 +22,22 @@ class HybridSolution(Solution):
     def __init__(self, source: Source, aoi: ExactDistribution, peak: ExactDistribution) -> None:
         self.source, self.aoi, self.peak, self.shares = source, aoi, peak, {}
 
-    def packet_rows(self) -> Mapping[str, float]:
-        return {}
-
 
 def solve_hybrid_system(system: HybridSystem, source: Source) -> Solution:
-    return HybridSources(system).solution(source)
+    weights = {number: weight for number, weight in enumerate(system.source_weights) if weight}
+    without_events = system.with_functions(lambda events: repr)  # a result pickles, though a closure does not
+    return Sources(without_events, _StationaryChain(system).solve, weights).solution(source)
 
 
-class HybridSources:
-    """Solves each source of one system once, when it is first asked for."""
-
+class _StationaryChain:
     def __init__(self, system: HybridSystem) -> None:
-        self._system = system.with_functions(lambda events: repr)  # a result pickles, though a closure does not
         self._table = table = system.table
         rates = table.numeric_rates()
         self._shares = stationary(links(len(table.states), table.origins, table.targets, rates))
         self._frequencies = self._shares[table.origins] * rates
         self._histories = Histories(table, rates.tolist())
-        self._solved: dict[Source, Solution] = {}
 
-    def solution(self, source: Source) -> Solution:
-        source = check_source(self._system, source)
-        if source not in self._solved:
-            self._solved[source] = self._weighted() if source == ALL else self._solve(source)
-        return self._solved[source].among(self.solution)
-
-    def _weighted(self) -> Solution:
-        weights = {source: weight for source, weight in enumerate(self._system.source_weights) if weight}
-        parts, shares = [self.solution(source) for source in weights], list(weights.values())
-        aoi, peak = Mixture([part.aoi for part in parts], shares), Mixture([part.peak for part in parts], shares)
-        return HybridSolution(ALL, aoi, peak)
-
-    def _solve(self, source: int) -> Solution:
+    def solve(self, source: int) -> Solution:
         """A random time finds each state by its share, and a peak finds it by how often it names the monitor."""
         chain, table = self._reversed_chain(source), self._table
         places = len(chain.exits)

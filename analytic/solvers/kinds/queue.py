@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import partial
 from typing import Any
 
 from analytic import policies
@@ -11,39 +12,17 @@ from analytic.distributions.phase_type import MarkovArrivals, PhaseType
 from analytic.distributions.scipy_adapter import ScipyDistribution
 from analytic.distributions.senders import AtWill
 from analytic.errors import InfiniteAge, NoExactSolution
-from analytic.model.fields import ALL, Source, check_source
+from analytic.model.fields import Source
 from analytic.model.hop import Hop
 from analytic.model.queue import Queue
-from analytic.solvers.all_sources import WeightedSolution, distinct_sources
+from analytic.solvers.all_sources import distinct_sources
 from analytic.solvers.chain.solution import ChainSolution
-from analytic.solvers.solution import Solution
+from analytic.solvers.solution import Solution, Sources
 
 
 def solve_queue(queue: Queue, method: str, source: Source) -> Solution:
-    return _Sources(_solvable(queue), method).solution(source)
-
-
-class _Sources:
-    """Solves each source of one queue once, when it is first asked for."""
-
-    def __init__(self, queue: Queue, method: str) -> None:
-        self._queue, self._method = queue, method
-        self._solved: dict[Source, Solution] = {}
-
-    def solution(self, source: Source) -> Solution:
-        if source not in self._solved:
-            self._solved[source] = self._weighted() if source == ALL else _solve_one(self._queue, self._method, source)
-        # The copy holds on to this object, and this object to no copy, so a large chain is freed with its last user.
-        return self._solved[source].among(self._asked)
-
-    def _asked(self, source: Source) -> Solution:
-        return self.solution(check_source(self._queue, source))
-
-    def _weighted(self) -> Solution:
-        weights = distinct_sources(self._queue)
-        for source in weights:
-            self.solution(source)
-        return WeightedSolution([self._solved[source] for source in weights], list(weights.values()))
+    queue = _solvable(queue)
+    return Sources(queue, partial(_solve_one, queue, method), distinct_sources(queue)).solution(source)
 
 
 def _solve_one(queue: Queue, method: str, source: int) -> Solution:

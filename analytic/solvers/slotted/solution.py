@@ -7,7 +7,7 @@ from collections import defaultdict
 import numpy as np
 
 from analytic.errors import NoExactSolution
-from analytic.model.fields import Source, check_source
+from analytic.model.fields import Source
 from analytic.model.network import Network
 from analytic.solvers.deepening import Cuts, OutOfReach, Reading, confirm
 from analytic.solvers.slotted.access import first_twins, reads_ages
@@ -16,7 +16,7 @@ from analytic.solvers.slotted.depths import ever_deeper
 from analytic.solvers.slotted.dynamics import Dynamics
 from analytic.solvers.slotted.slot_distribution import SlotDistribution
 from analytic.solvers.slotted.source_run import SourceRun
-from analytic.solvers.solution import Solution
+from analytic.solvers.solution import Solution, Sources
 
 ACCURACY = 1e-8  # of the means and the shares
 
@@ -67,8 +67,7 @@ class NetworkSolution(Solution):
     delay = wait = None  # type: ignore[assignment]
 
     def __init__(self, chains: _Chains, source: Source) -> None:
-        self._chains = chains
-        self.source = source = check_source(chains.network, source)
+        self.source = source
         given = {source: 1.0} if isinstance(source, int) else dict(enumerate(chains.network.source_weights))
         weights: dict[int, float] = defaultdict(float)
         for number, weight in given.items():
@@ -81,15 +80,11 @@ class NetworkSolution(Solution):
             raise NoExactSolution(f"the network is too large to solve exactly: {cause}; simulate it instead") from None
         self.shares = chains.shares(weights)
 
-    def for_source(self, source: Source) -> "NetworkSolution":
-        """Another source's result in the same network, or that of "all"."""
-        return NetworkSolution(self._chains, source)
 
-
-def solve_network(network: Network, source: Source = 0) -> NetworkSolution:
+def solve_network(network: Network, source: Source = 0) -> Solution:
     """The long run of a network that starts with every age 1 and nothing held.
 
     Raises:
         NoExactSolution: The policy reads the time or is no pure function, or too many states matter.
     """
-    return NetworkSolution(_Chains(network), source)
+    return Sources(network, functools.partial(NetworkSolution, _Chains(network))).solution(source)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from analytic.errors import NoExactSolution
-from analytic.model.fields import ALL, Source, check_source
+from analytic.model.fields import ALL, Source
 from analytic.model.slotted_system import SlottedSystem
 from analytic.solvers.deepening import FAINT, Cuts, OutOfReach, Reading, confirm
 from analytic.solvers.slotted.age_table import Table, mixed
@@ -16,7 +16,7 @@ from analytic.solvers.slotted_system.field_limits import STARVING_LIMIT, deeper_
 from analytic.solvers.slotted_system.listing import Chain, Listing
 from analytic.solvers.slotted_system.occupancy import Occupancy
 from analytic.solvers.slotted_system.scouting import can_fall
-from analytic.solvers.solution import Solution
+from analytic.solvers.solution import Solution, Sources
 
 ACCURACY = 1e-6
 MAX_AGE = 10_000_000
@@ -44,8 +44,7 @@ class SystemSolution(Solution):
     delay = wait = None  # type: ignore[assignment]
 
     def __init__(self, system: SlottedSystem, cuts: Cuts[Readings], source: Source) -> None:
-        self._system, self._cuts = system, cuts
-        self.source = source = check_source(system, source)
+        self.source = source
         weights = (
             {k: weight for k, weight in enumerate(system.source_weights) if weight} if source == ALL else {source: 1}
         )
@@ -58,17 +57,11 @@ class SystemSolution(Solution):
         self.measures = dict(zip(system.measures, means.tolist(), strict=True))
         self.shares = {}
 
-    def for_source(self, source: Source) -> "SystemSolution":
-        """Another source's result in the same system, or that of "all"."""
-        return SystemSolution(self._system, self._cuts, source)
 
-    def packet_rows(self) -> Mapping[str, float]:
-        return {}
-
-
-def solve_system(system: SlottedSystem, source: Source, starving_limit: int = STARVING_LIMIT) -> SystemSolution:
+def solve_system(system: SlottedSystem, source: Source, starving_limit: int = STARVING_LIMIT) -> Solution:
     """The long run from the system's start, under its policy."""
-    return SystemSolution(system, Cuts(_readings(system, starving_limit)), source)
+    cuts = Cuts(_readings(system, starving_limit))
+    return Sources(system, functools.partial(SystemSolution, system, cuts)).solution(source)
 
 
 def _readings(system: SlottedSystem, starving_limit: int) -> Iterator[Readings]:
