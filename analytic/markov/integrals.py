@@ -11,10 +11,10 @@ from analytic.errors import NoExactSolution
 # From which integral each point is for, and its distances from the two ends, to a row of values for each point.
 Integrand = Callable[[Integers, Floats, Floats], Floats]
 
-_NODES, _WEIGHTS = leggauss(12)
-_TOLERANCE = 1e-11  # for the rule on a whole panel. What is kept, the rule on its halves, is far better.
+_GAUSS_NODES, _GAUSS_WEIGHTS = leggauss(12)
+_GAUSS_TOLERANCE = 1e-11  # for the rule on a whole panel. What is kept, the rule on its halves, is far better.
 _FAINT = 1e-290
-_MAX_HALVINGS = 12
+_GAUSS_MAX_HALVINGS = 12
 
 
 def integrals(integrand: Integrand, lengths: Floats, rate: float, points_at_once: int) -> Floats:
@@ -30,17 +30,17 @@ def integrals(integrand: Integrand, lengths: Floats, rate: float, points_at_once
 
     def rule(owner: Integers, from_end: Integers, low: Floats, high: Floats) -> Floats:
         half = (high - low)[:, None] / 2
-        near = low[:, None] + half * (1 + _NODES)
+        near = low[:, None] + half * (1 + _GAUSS_NODES)
         far = lengths[owner, None] - near
         since, until = np.where(from_end[:, None], [far, near], [near, far]).reshape(2, -1)
-        owners = np.repeat(owner, len(_NODES))
+        owners = np.repeat(owner, len(_GAUSS_NODES))
         parts = [slice(first, first + points_at_once) for first in range(0, len(owners), points_at_once)]
         values = np.concatenate([integrand(owners[part], since[part], until[part]) for part in parts])
-        return half * (_WEIGHTS @ values.reshape(len(owner), len(_NODES), -1))
+        return half * (_GAUSS_WEIGHTS @ values.reshape(len(owner), len(_GAUSS_NODES), -1))
 
     whole = rule(owner, from_end, low, high)
     settled = np.zeros((len(lengths), whole.shape[1]))
-    for _ in range(_MAX_HALVINGS):
+    for _ in range(_GAUSS_MAX_HALVINGS):
         middle = (low + high) / 2
         owner, from_end = np.tile(owner, 2), np.tile(from_end, 2)
         low, high = np.append(low, middle), np.append(middle, high)
@@ -48,7 +48,7 @@ def integrals(integrand: Integrand, lengths: Floats, rate: float, points_at_once
         totals = settled.copy()
         np.add.at(totals, owner, halves)
         change = np.abs(halves[: len(whole)] + halves[len(whole) :] - whole)
-        rough = np.tile((change > _TOLERANCE * totals[owner[: len(whole)]] + _FAINT).any(axis=1), 2)
+        rough = np.tile((change > _GAUSS_TOLERANCE * totals[owner[: len(whole)]] + _FAINT).any(axis=1), 2)
         if not rough.any():
             return totals
         np.add.at(settled, owner[~rough], halves[~rough])

@@ -33,7 +33,7 @@ def _general(rng: Random) -> Fields:
     return {**times, "capacity": pick(rng, 1, 2, 3, 6), **rules}
 
 
-def _sources(rng: Random) -> Fields:
+def _several_sources(rng: Random) -> Fields:
     arrivals = [time(rng, between(rng, 1.5, 5)) for _ in range(pick(rng, 2, 2, 3))]
     rules = pick(
         rng, {"policy": "self_preempt"}, {"policy": "priority"}, {"preempt": chance(rng), "replace": chance(rng)}
@@ -60,4 +60,4 @@ def stiff(rng: Random) -> Fields:
     }
 
 
-KINDS = (_bufferless, _single_buffer, _textbook, _general, _sources, stiff)
+BASIC_KINDS = (_bufferless, _single_buffer, _textbook, _general, _several_sources, stiff)

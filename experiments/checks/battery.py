@@ -31,13 +31,13 @@ def battery(wider: bool, quick: bool = False) -> list[Case]:
 
 def _basic_cases() -> list[Case]:
     rng = Random(20200420)
-    kinds = zip(BASIC, cycle(basic_queues.KINDS))
+    kinds = zip(BASIC, cycle(basic_queues.BASIC_KINDS))
     return [Case(number, kind(rng), stiff=kind is basic_queues.stiff) for number, kind in kinds]
 
 
 def _wider_cases() -> list[Case]:
     cases = []
-    for number, kind in zip(WIDER, cycle(wider_models.KINDS)):
+    for number, kind in zip(WIDER, cycle(wider_models.WIDER_KINDS)):
         rng = Random(number)
         fields = kind(rng)
         cases.append(Case(number, fields, source=pick(rng, *_sources(fields))))

@@ -117,7 +117,7 @@ def _combined(rng: Random) -> Fields:
     return {"arrivals": [poisson(rng, 0.3, 1), poisson(rng, 0.3, 1)], "weights": [1, 3], **first, **room}
 
 
-def _textbook(rng: Random) -> Fields:
+def _wider_textbook(rng: Random) -> Fields:
     preemptive = [{"service": poisson(rng, 0.5, 3), "preempt": 1} for _ in range(3)]
     rules = pick(
         rng,
@@ -150,7 +150,7 @@ def _random_access(rng: Random) -> Fields:
     return {"success": success, "policy": pick(rng, "randomized", aloha), "weights": [1, pick(rng, 1, 2)]}
 
 
-KINDS = (
+WIDER_KINDS = (
     _unlike_sources,
     _servers,
     _hops,
@@ -161,7 +161,7 @@ KINDS = (
     _unlimited,
     _pure_delay,
     _combined,
-    _textbook,
+    _wider_textbook,
     _scheduled,
     _random_access,
 )

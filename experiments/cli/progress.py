@@ -2,19 +2,17 @@
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from experiments.workers import Advance
-
 PATIENCE = 1.0  # seconds of work before a bar appears
 
 
 @contextmanager
-def progress_bar(description: str, counted: bool = False) -> Iterator[Advance]:
+def progress_bar(description: str, counted: bool = False) -> Iterator[Callable[[int, int], None]]:
     """Only long work on a terminal gets one, and it leaves no trace. `counted` adds "done/total" to the percentage."""
     columns = [*Progress.get_default_columns(), *([MofNCompleteColumn()] if counted else [])]
     bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)

@@ -8,8 +8,8 @@ from analytic.distributions.quadrature import Curve
 _KNOTS = 1024
 _MAX_KNOTS = 2**20
 _MAX_HALVINGS = 60
-_TOLERANCE = 1e-13  # of the whole integral, for one panel
-_ROUGH = 1e-6  # of the whole integral, for what halving cannot settle
+_TABLE_TOLERANCE = 1e-13  # of the whole integral, for one panel
+_TABLE_ROUGH = 1e-6  # of the whole integral, for what halving cannot settle
 
 
 class Antiderivative:
@@ -41,13 +41,13 @@ class Antiderivative:
             middle = (low + high) / 2
             left, right = self._simpson(low, middle), self._simpson(middle, high)
             change = np.abs(left + right - rough)
-            unsettled = np.isfinite(change) & (change > _TOLERANCE * size)
+            unsettled = np.isfinite(change) & (change > _TABLE_TOLERANCE * size)
             if not unsettled.any() or len(knots) > _MAX_KNOTS:
                 break
             knots = np.append(knots, middle[unsettled])
             low, high = np.append(low[unsettled], middle[unsettled]), np.append(middle[unsettled], high[unsettled])
             rough = np.append(left[unsettled], right[unsettled])
-        if change[unsettled].sum() > _ROUGH * size:
+        if change[unsettled].sum() > _TABLE_ROUGH * size:
             raise ValueError("the expectation diverges, or the function is too rough to integrate")
         return np.unique(knots)
 

@@ -13,7 +13,7 @@ from analytic.model.queue import Queue
 from analytic.solvers.closed_forms.transforms import Means, moment, rate_of
 
 
-def means(queue: Queue, source: int) -> Means:
+def at_will_means(queue: Queue, source: int) -> Means:
     hop, sources = queue.hops[0], range(len(queue.sources))
     thresholds = [arrivals.threshold if isinstance(arrivals, AtWill) else math.inf for arrivals in queue.sources]
     losses = [hop.loss_of(k) for k in sources]

@@ -6,10 +6,9 @@ import numpy as np
 
 from analytic import schedulers
 from analytic.model.network import Network
-from analytic.solvers.closed_forms.transforms import Means, inverse
 
 
-def random_access(network: Network, source: int) -> Means:
+def random_access(network: Network, source: int) -> dict[str, float]:
     """At-will sources on memoryless channels, under `randomized`, or `aloha` without a threshold on one channel."""
     if network.arrival_chances.min() < 1 or any(len(link.success) > 1 for link in network.links):
         return {}
@@ -26,5 +25,6 @@ def random_access(network: Network, source: int) -> Means:
         heard = chances[source] * np.delete(1 - chances, source).prod()
     else:
         return {}
-    mean = inverse(float(heard * success[source]))
+    delivery = float(heard * success[source])
+    mean = 1 / delivery if delivery else math.inf
     return {"aoi_mean": mean, "aoi_second_moment": mean * (2 * mean - 1), "peak_mean": mean}

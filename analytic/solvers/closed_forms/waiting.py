@@ -10,7 +10,7 @@ from analytic.model.queue import Queue
 from analytic.solvers.closed_forms.transforms import Means, inverse, laplace, moment, rate_of
 
 
-def means(queue: Queue, source: int) -> Means:
+def waiting_means(queue: Queue, source: int) -> Means:
     hop, sources = queue.hops[0], range(len(queue.sources))
     if hop.preempt or hop.servers > 1 or any(map(hop.loss_of, sources)):
         return {}

@@ -14,7 +14,7 @@ from analytic.solvers.deepening import Budget, OutOfReach
 from analytic.solvers.slotted_system.listing import Chain
 
 _RESTART = 1e-10
-_TOLERANCE = 1e-9  # of the mean cost
+_COST_TOLERANCE = 1e-9  # of the mean cost
 _ROUNDING = 1e-14  # of a state's value
 _DAMPING = 0.85  # the share of each sweep's change that is taken; all of it could swing for ever in a periodic chain
 _FEW_STATES = 3000  # policy iteration is quicker for these from the start
@@ -35,7 +35,7 @@ def cheapest(chain: Chain, costs: Floats, budget: Budget) -> tuple[Floats, float
     for _ in range(_SWEEPS // _SWEEPS_A_CHOICE if len(states) > _FEW_STATES and chain.ages.max() < _SWEEPS / 2 else 0):
         totals = (costs + moves @ values)[choices]
         chosen, gains = choices[totals.argmin(axis=0), states], totals.min(axis=0) - values
-        if np.ptp(gains) <= _TOLERANCE * abs(gains[0]):
+        if np.ptp(gains) <= _COST_TOLERANCE * abs(gains[0]):
             return _as_policy(chosen, len(costs)), float(gains.min())
         chosen_moves, chosen_costs = moves[chosen], costs[chosen]
         _spend(budget, (2 * moves.nnz + _SWEEPS_A_CHOICE * chosen_moves.nnz) * _SECONDS_A_SWEEP)
@@ -50,7 +50,7 @@ def cheapest(chain: Chain, costs: Floats, budget: Budget) -> tuple[Floats, float
         totals = costs + moves @ values
         best = choices[totals[choices].argmin(axis=0), states]
         savings = totals[chosen] - totals[best] - _ROUNDING * np.abs(values)
-        is_better = savings > _TOLERANCE * abs(totals[chosen[0]])
+        is_better = savings > _COST_TOLERANCE * abs(totals[chosen[0]])
         if not is_better.any():
             return _as_policy(chosen, len(costs)), float(totals[chosen[0]] - max(savings.max(), 0))
         chosen = np.where(is_better, best, chosen)

@@ -10,7 +10,7 @@ from analytic.errors import PolicyError
 from analytic.solvers.slotted_system.listing import Listing, size_of
 
 _MOVES_OF_A_POLICY, _MOVES_OF_ALL_ACTIONS = 2000, 8000  # in one walk
-_FEW_STATES = 100
+_FEW_SUCCESSORS = 100
 _PATIENCE = 500  # states in which a field has not risen, beyond as many as it took to rise
 
 
@@ -37,7 +37,7 @@ def extents(listing: Listing) -> list[Extent]:
     found = []
     for size, climb in zip(sizes, climbs, strict=True):
         top = max(climb, key=size)
-        has_end = len(climb) < _FEW_STATES or climb.index(top) < len(climb) / 2
+        has_end = len(climb) < _FEW_SUCCESSORS or climb.index(top) < len(climb) / 2
         met = set(map(size, itertools.chain(*climbs) if has_end else climb))
         found.append(Extent(max(met), len(met), has_end, not has_end and not can_fall(listing, top, size)))
     return found

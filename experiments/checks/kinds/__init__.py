@@ -9,11 +9,9 @@
 Each module has all five.
 """
 
-from importlib import import_module
-from types import ModuleType
 from typing import Any, NamedTuple
 
-from analytic.model.fields import Model, Source
+from analytic.model.fields import Source
 from experiments.checks.asking import Answers, Solver
 
 

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from analytic.results import QUANTITIES, Penalty
+from analytic.results import QUANTITIES
+from analytic.results import Penalty as PenaltyFunction
 
 SIMULATE, BEST = "simulate", "best"
 SOLVERS = {"exact": "chain", "mfq": "mfq"}
@@ -22,4 +23,4 @@ class Request:
     quantities: Sequence[str] = QUANTITIES
     second_moment: bool = False
     slots: int = 100_000
-    penalty: Sequence[Penalty] = ()
+    penalty: Sequence[PenaltyFunction] = ()
