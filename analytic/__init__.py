@@ -1,25 +1,21 @@
 """Models of status updates, from queues to systems of your own, and their exact solutions."""
 
 from analytic import disciplines, policies, schedulers
-from analytic.choices.decisions import DROP, JOIN, PREEMPT, REFRESH, REPLACE, State, chance
-from analytic.choices.slots import each, highest, one_of
+from analytic.choices.decisions import DROP, JOIN, PREEMPT, REFRESH, REPLACE, State, chance, each, highest, one_of
 from analytic.distributions.general import deterministic, empirical, gamma, lognormal, pareto, uniform, weibull
+from analytic.distributions.kinds import at_will, periodic
 from analytic.distributions.matrix_exponential import matrix_exponential
 from analytic.distributions.phase_type import erlang, exponential, markov_arrivals, phase_type, two_moment
-from analytic.distributions.senders import at_will, periodic
 from analytic.errors import AccuracyWarning, NoExactSolution, PolicyError
 from analytic.fitting.fit import approximate, fit
-from analytic.model.event import Event
-from analytic.model.hop import Hop
-from analytic.model.hybrid_system import HybridSystem
+from analytic.model.hybrid_system import Event, HybridSystem
 from analytic.model.network import Network, markov_channel
-from analytic.model.queue import Queue
+from analytic.model.queue import Hop, Queue
 from analytic.model.slotted_system import SlottedSystem
 from analytic.model.with_memory import with_memory
 from analytic.solvers.best.bound import lower_bound
-from analytic.solvers.hybrid.formula import formula
 from analytic.solvers.mfq.fluid import solve_fluid
-from analytic.solvers.solve import best_policy, closed_form, solve
+from analytic.solvers.solve import best_policy, closed_form, formula, solve
 
 __all__ = [
     "DROP",

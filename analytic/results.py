@@ -1,13 +1,35 @@
 """The tidy table that exact, simulated and measured results share."""
 
+import html
 import math
+import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from numbers import Real
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+# The small tables as which objects show in a notebook.
+
+_LONGEST_CAPTION = 200
+
+
+def facts_table(caption: str, facts: Mapping[str, Any]) -> str:
+    """A row for each fact. All text is escaped."""
+    rows = "".join(f"<tr><th>{_cell(name)}</th><td>{_cell(fact)}</td></tr>" for name, fact in facts.items())
+    return f"<table><caption>{_cell(textwrap.shorten(caption, _LONGEST_CAPTION))}</caption>{rows}</table>"
+
+
+def moments_table(caption: str, distribution: Any) -> str:
+    return facts_table(caption, {"mean": distribution.mean(), "variance": distribution.var()})
+
+
+def _cell(fact: Any) -> str:
+    return f"{float(fact):.7g}" if isinstance(fact, Real) else html.escape(str(fact))
+
 
 if TYPE_CHECKING:
     import pandas as pd

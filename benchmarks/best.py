@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from analytic import Network
-from analytic.solvers.best.cost import Cost
-from analytic.solvers.best.iteration import CutNetwork
-from analytic.solvers.best.source_states import Cut, sender
+from analytic.solvers.best.iteration import Cut, CutNetwork, sender
+from analytic.solvers.best.result import Cost
 from analytic.solvers.deepening import Budget
 from benchmarks.harness import Bench, fresh, middle, table
 from benchmarks.timing import timed

@@ -36,7 +36,7 @@ from analytic import (
 from analytic.markov.dense import stationary
 from analytic.model.fields import Model
 from benchmarks.harness import Bench, table
-from experiments.workers.spreading import spread
+from experiments.workers.cluster import spread
 from simulate import run
 
 SEEDS, HARD_SEEDS, FURTHER_SEEDS = 1000, 300, 100

@@ -9,9 +9,9 @@ from typing import Any, ClassVar
 from analytic.arrays import Floats, Integers
 from analytic.errors import PolicyError
 from analytic.model.fields import Model
-from simulate.statistics.batches import BATCHES
 from simulate.statistics.diagnostics.doubt import Observed
 from simulate.statistics.diagnostics.review import Review
+from simulate.statistics.estimates import BATCHES
 from simulate.statistics.recorder import Recording
 from simulate.statistics.simulated import Run
 

@@ -9,7 +9,7 @@ from numpy.random import SeedSequence
 
 from analytic import validation
 from analytic.arrays import Floats
-from analytic.choices.slots import Access, Scheduler, Slot, highest
+from analytic.choices.decisions import Access, Scheduler, Slot, highest
 from analytic.distributions.expectation import values_of
 from analytic.model.network import Network
 from simulate.engines.simpy_network import NetworkState

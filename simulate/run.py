@@ -1,13 +1,15 @@
 """A simulation from end to end: its arguments, the choice of engine, the stopping rule and the warnings."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from analytic import validation
+from analytic.choices.decisions import policy_name
 from analytic.errors import AccuracyWarning
+from analytic.inspection.inspector import Inspection
 from analytic.model.fields import Model, Source, check_source
 from analytic.model.hybrid_system import HybridSystem
 from analytic.model.network import Network
@@ -15,7 +17,6 @@ from analytic.model.queue import Queue
 from analytic.model.slotted_system import SlottedSystem
 from simulate.driver import Callbacks, Log, Progress
 from simulate.functions.errors import ChangedItself, Doubt
-from simulate.functions.habits import Habits
 from simulate.statistics.simulated import Run
 
 ENGINES = ("auto", "simpy", "compiled")
@@ -153,3 +154,36 @@ def _is_precise(result: Run, precision: float) -> bool:
 def _warn(messages: Iterable[str], category: type[Warning] = AccuracyWarning) -> None:
     for message in dict.fromkeys(messages):
         warnings.warn(message, category, stacklevel=3)
+
+
+# Warnings of what a model's functions do that the run's seed does not govern: draw, or keep state.
+
+_INSTEAD = {
+    ("network", "policy"): "; return one_of(chances) or each(chances), or put a generator into with_memory",
+    ("queue", "policy"): "; write a random choice as chance(p, a, b), or put a generator into with_memory",
+    ("queue", "discipline"): "; put a generator into with_memory",
+}
+
+
+class Habits:
+    """Make it before the run. No function is called."""
+
+    def __init__(self, model: Model) -> None:
+        self._seen = [
+            (f"{role} {policy_name(function)}", _INSTEAD.get((model.noun, role)), Inspection(function))
+            for role, function in model.functions()
+            if role in ("policy", "discipline")  # a system refuses such habits in its other functions
+        ]
+
+    def drawing(self) -> Iterator[str]:
+        for title, instead, seen in self._seen:
+            if seen.draws:
+                yield f"{title} draws its own random numbers, which the run's seed does not govern{instead or ''}"
+
+    def changes(self) -> Iterator[str]:
+        """After the run."""
+        for title, instead, seen in self._seen:
+            if variable := seen.changed(with_process=False):
+                where = "" if variable == "itself" else f" (in {variable})"
+                advice = "; with_memory gives every run a fresh start" if instead else ""
+                yield f"{title} has changed itself{where}, so another run will start from what it has kept{advice}"

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from analytic import validation
 from analytic.arrays import Floats
 from analytic.distributions import expectation
-from analytic.notebook import moments_table
+from analytic.distributions.expectation import Function
+from analytic.results import moments_table
 
 CDF, SF, PDF = range(3)
 
@@ -165,3 +166,32 @@ def _rising_roots(
         settled = usable & (np.abs(values) < 1e-9) & (last_steps[active] < 1e-9)
         active = active[~settled & (high[active] - low[active] > 1e-15 * np.maximum(np.abs(here), 1))]
     return points
+
+
+# A mixture of exact distributions.
+
+
+class Mixture(ExactDistribution):
+    """Each of `parts` with its share of `weights`, which are positive and sum to 1."""
+
+    def __init__(self, parts: Sequence[ExactDistribution], weights: Sequence[float]) -> None:
+        self._parts, self._weights = parts, np.array(weights)
+
+    def curves(self, x: Floats) -> Floats:
+        return np.tensordot(self._weights, [part.curves(x) for part in self._parts], 1)
+
+    def _curve(self, row: int, x: Floats) -> Floats:
+        # Through each part's own method, which may warn of lost digits.
+        return np.tensordot(self._weights, [part._curve(row, x) for part in self._parts], 1)
+
+    def moment_ratios(self, order: int) -> list[float]:
+        ratios, shares = [], self._weights
+        for own_ratios in np.transpose([part.moment_ratios(order) for part in self._parts]):
+            ratios.append(float(shares @ own_ratios))
+            shares = shares * own_ratios / (ratios[-1] or 1)
+        return ratios
+
+    def expect(self, function: Function) -> float:
+        return math.fsum(
+            weight * part.expect(function) for weight, part in zip(self._weights, self._parts, strict=True)
+        )

@@ -1,17 +1,176 @@
 """Distributions of times that are not phase-type."""
 
 import math
+import warnings
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from analytic import validation
-from analytic.arrays import Floats
+from analytic.arrays import EqualByKey, Floats, content
 from analytic.distributions import expectation
-from analytic.distributions.identity import EqualByKey, content
-from analytic.distributions.scipy_adapter import ScipyDistribution
-from analytic.notebook import moments_table
+from analytic.results import moments_table
+
+# One vocabulary for every kind of SciPy distribution: frozen or not, continuous or discrete, old style or new.
+
+_NEW_NAMES = {"ppf": "icdf", "isf": "iccdf", "sf": "ccdf", "var": "variance", "std": "standard_deviation"}
+
+
+def is_scipy(thing: Any) -> bool:
+    names = ("sample", "icdf") if _is_new_style(thing) else ("rvs", "ppf")
+    return all(hasattr(thing, name) for name in (*names, "support", "mean")) and not isinstance(thing, type)
+
+
+def _is_new_style(thing: Any) -> bool:
+    return hasattr(thing, "icdf") and not hasattr(thing, "rvs")
+
+
+class ScipyDistribution(EqualByKey):
+    """Has every method of the `original`, and those of a frozen distribution under their names there."""
+
+    def __init__(self, original: Any, name: str = "") -> None:
+        if callable(original) and hasattr(original, "freeze"):
+            if original.shapes:
+                raise ValueError(f"the SciPy distribution {original.name} needs its parameters: {original.shapes}")
+            original = original.freeze()
+        self.original = original
+        self._name = name
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or name == "original":
+            raise AttributeError(name)
+        return getattr(self.original, _NEW_NAMES.get(name, name) if _is_new_style(self.original) else name)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        """That many independent values."""
+        if _is_new_style(self.original):
+            return np.asarray(self.original.sample(count, rng=rng), dtype=float)
+        if self.is_discrete and self._family is not None:
+            # SciPy would cut a fractional shift off the values.
+            return self._unshifted.rvs(size=count, random_state=rng) + float(self._parameters[1])
+        return np.asarray(self.original.rvs(size=count, random_state=rng), dtype=float)
+
+    def mean(self) -> float:
+        return self._mean
+
+    def moment(self, order: int) -> float:
+        """E[X^order], which is infinite where it diverges."""
+        if order >= self.tail_index * (1 - 1e-9):
+            return math.inf
+        if order > 4:  # SciPy integrates most of these numerically, and can be far off
+            return self.expect(lambda x: x**order)
+        with warnings.catch_warnings(action="ignore"):
+            return float(np.real(self.original.mean() if order == 1 else self.original.moment(order)))
+
+    def var(self) -> float:
+        if self.tail_index * (1 - 1e-9) <= 2:
+            return math.inf
+        with warnings.catch_warnings(action="ignore"):
+            return float(self.__getattr__("var")())
+
+    def expect(self, func: Callable[[Any], Any] | None = None, *limits: Any, **options: Any) -> float:
+        """E[func(X)], in any unit of time. With SciPy's further arguments it is SciPy's own."""
+        if func is None or limits or options:
+            return float(self.original.expect(func, *limits, **options))
+        if not self.is_discrete:
+            return expectation.by_quantiles(func, self)
+        if hasattr(self._family, "xk"):
+            return expectation.weighted(func, self.atoms(len(self._family.pk)), self._family.pk)
+        least, greatest = map(float, self.support())
+        return expectation.on_lattice(func, self._lattice_chances, least, self.mean(), greatest)
+
+    def atoms(self, most: int) -> Floats:
+        """The values of a discrete distribution, rising. Of a lattice, the first `most`."""
+        if hasattr(self._family, "xk"):
+            return np.asarray(self._family.xk + self._parameters[1], dtype=float)
+        least, greatest = map(float, self.support())
+        return least + np.arange(int(min(greatest - least + 1, most)))
+
+    @cached_property
+    def is_discrete(self) -> bool:
+        if _is_new_style(self.original):
+            # All of these have a `pmf`, which recurses without end in SciPy 1.17's transformed distributions.
+            at_median, beside_it = self.pdf(self.ppf(0.5) + np.array([0, 0.5]))
+            return bool(at_median == math.inf and beside_it == 0)
+        return hasattr(self._family or self.original, "pmf")
+
+    @cached_property
+    def tail_index(self) -> float:
+        """The order from which moments diverge, read off the slope of the density far out. Infinite for light tails."""
+        if self.support()[1] < math.inf:
+            return math.inf
+        decades = np.arange(4.0, 101, 4)
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            if self.is_discrete:
+                logs = np.log(self._lattice_chances(10**decades))
+            else:
+                logs = self.logpdf(float(self.isf(1e-6)) * 10**decades)
+        subnormal = (logs < -700) & (logs > -746)  # where the logarithm of a plain density has lost its digits
+        logs = logs[np.logical_and.accumulate(np.isfinite(logs) & ~subnormal)]
+        return float(logs[-2] - logs[-1]) / (4 * math.log(10)) - 1 if len(logs) > 1 else math.inf
+
+    def key(self) -> tuple[Any, ...]:
+        return self._key
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, EqualByKey) and is_scipy(other) and not callable(other):
+            other = ScipyDistribution(other)
+        return super().__eq__(other)
+
+    __hash__ = EqualByKey.__hash__
+
+    def _repr_html_(self) -> str:
+        return moments_table(repr(self), self)
+
+    def __repr__(self) -> str:
+        if self._name:
+            return self._name
+        if self._family is None:
+            return " ".join(str(self.original).split())
+        named = (f"{name}={value}" for name, value in self.original.kwds.items())
+        is_table = type(self._family).__name__ in ("rv_histogram", "rv_sample")
+        name = type(self._family).__name__ if is_table else self._family.name
+        return f"{name}({', '.join([*map(str, self.original.args), *named])})"
+
+    @cached_property
+    def _mean(self) -> float:
+        return self.moment(1)
+
+    @property
+    def _family(self) -> Any:
+        """What an old-style distribution was frozen from."""
+        return getattr(self.original, "dist", None)
+
+    @property
+    def _parameters(self) -> tuple[tuple[float, ...], float, float]:
+        """Shapes, shift and scale."""
+        return self._family._parse_args(*self.original.args, **self.original.kwds)
+
+    @cached_property
+    def _unshifted(self) -> Any:
+        """An old-style discrete distribution without its `loc`. Its shapes stay as given, since one may be a list."""
+        named = {name: value for name, value in self.original.kwds.items() if name != "loc"}
+        count = len(self._family.shapes.split(",")) if self._family.shapes else 0
+        return self._family(*self.original.args[:count], **named)
+
+    def _lattice_chances(self, steps: Floats) -> Floats:
+        """The chance of lying that many whole steps above the least value."""
+        if self._family is None:
+            return self.original.pmf(self.support()[0] + steps)
+        return self._unshifted.pmf(self._unshifted.support()[0] + steps)
+
+    @cached_property
+    def _key(self) -> tuple[Any, ...]:
+        if self._family is None:
+            # The new style has no list of parameters, and its text can leave out digits or a user's own formulas.
+            return "scipy", repr(self), self.mean(), content(self.ppf(np.linspace(0.001, 0.999, 63)))
+        settings = self._family._updated_ctor_param()
+        del settings["seed"], settings["badvalue"]
+        shapes, shift, scale = self._parameters
+        return "scipy", type(self._family), content(settings), tuple(map(float, (*shapes, shift, scale)))
 
 
 class Empirical(EqualByKey):

@@ -1,14 +1,58 @@
 """What can be a distribution of times or an arrival process, and which special kind a given one is."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from analytic.distributions.general import Empirical
+from analytic import validation
+from analytic.arrays import EqualByKey
+from analytic.distributions.general import Empirical, ScipyDistribution, is_scipy
 from analytic.distributions.phase_type import MAX_ORDER, MarkovArrivals, PhaseType, erlang
-from analytic.distributions.scipy_adapter import ScipyDistribution, is_scipy
-from analytic.distributions.senders import AtWill, Periodic
+
+# Sources that send by a rule, not after independent random gaps.
+
+
+@dataclass(frozen=True, eq=False)
+class AtWill(EqualByKey):
+    threshold: float
+
+    def key(self) -> tuple[Any, ...]:
+        return "at_will", self.threshold
+
+    def __repr__(self) -> str:
+        return f"at_will(threshold={self.threshold:g})"
+
+
+@dataclass(frozen=True, eq=False)
+class Periodic(EqualByKey):
+    period: float
+    offset: float
+
+    def key(self) -> tuple[Any, ...]:
+        return "periodic", self.period, self.offset
+
+    def moment(self, order: int) -> float:
+        """A moment of the time between two arrivals."""
+        return self.period**order
+
+    def mean(self) -> float:
+        return self.period
+
+    def __repr__(self) -> str:
+        return f"periodic(period={self.period:g}, offset={self.offset:g})"
+
+
+def at_will(threshold: float = 0) -> AtWill:
+    """A source that sends once a server is free for it and its last packet is at least `threshold` old."""
+    return AtWill(validation.non_negative("threshold", threshold))
+
+
+def periodic(period: float, offset: float = 0) -> Periodic:
+    """A source that sends at offset, offset + period, offset + 2·period, …"""
+    return Periodic(validation.positive("period", period), validation.non_negative("offset", offset))
+
 
 Distribution = PhaseType | Empirical | ScipyDistribution
 Arrivals = Distribution | MarkovArrivals | Periodic | AtWill

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from analytic import validation
 from analytic.arrays import Floats
 from analytic.distributions.exact import ExactDistribution
-from analytic.markov.squaring import Squaring
+from analytic.markov.transient import Squaring
 
 
 def exponential_of(start: Floats, matrix: Floats, columns: Floats) -> Squaring:

@@ -10,14 +10,12 @@ from numpy.typing import ArrayLike
 from scipy.special import gammainc, gammaincc, xlogy
 
 from analytic import validation
-from analytic.arrays import Floats
+from analytic.arrays import EqualByKey, Floats, content
 from analytic.distributions.absorption import Absorption
 from analytic.distributions.exact import ExactDistribution
-from analytic.distributions.identity import EqualByKey, content
-from analytic.markov.absorbing import AbsorbingChain
-from analytic.markov.dense import closed_classes, stationary
+from analytic.markov.dense import AbsorbingChain, closed_classes, stationary
 from analytic.markov.elimination import links_of
-from analytic.notebook import moments_table
+from analytic.results import moments_table
 from analytic.validation import ROUNDING
 
 MAX_ORDER = 1000

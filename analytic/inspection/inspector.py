@@ -12,9 +12,8 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 from analytic.inspection import libraries
-from analytic.inspection.instructions import names_in
 from analytic.inspection.parts import Parts, is_foreign_wrapper, parts_of, recipe_for
-from analytic.inspection.references import Reference, references
+from analytic.inspection.references import Reference, names_in, references
 
 _PLAIN = {type(None), bool, int, float, complex, str, bytes, type(...), type(NotImplemented)}
 _ROOT, _CACHES, _PROCESS = "itself", "its caches", "the process's random numbers"  # in place of a variable

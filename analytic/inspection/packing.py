@@ -4,23 +4,92 @@ cloudpickle alone would not do: it leaves to an import whatever can be imported,
 given, and parts functions that share a variable of their closures.
 """
 
+import abc
+import builtins
 import contextlib
 import dataclasses
 import enum
 import functools
+import importlib
 import io
 import pickle
+import random
 import sys
 import types
-from collections.abc import Callable, Iterator
-from typing import Any
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
 
 import cloudpickle
 import numpy as np
 
-from analytic.inspection import libraries, parts, unpacking
+from analytic.errors import AccuracyWarning
+from analytic.inspection import libraries, parts
 from analytic.inspection.inspector import Inspection, described, is_stream_to_copy, is_used_up
-from analytic.inspection.references import Reference, looks_up_by_text, references
+from analytic.inspection.references import Reference, import_key, looks_up_by_text, references
+from analytic.model.fields import Model
+
+# What the pickle of a copy calls as it is loaded.
+
+
+def same(value: Any) -> Any:
+    return value
+
+
+def new_module(start: Mapping[str, Any]) -> types.ModuleType:
+    module = types.ModuleType(start.get("__name__", ""))
+    vars(module).update(start, __builtins__=vars(builtins) | {"__import__": _import})
+    return module
+
+
+def _import(name: str, scope: Any = None, local: Any = None, members: Any = (), level: int = 0) -> Any:
+    """An import statement within a copy gives the copy of the user's module."""
+    return (scope or {}).get(import_key(name, members, level)) or __import__(name, scope, local, members, level)
+
+
+def imported(module: str, variable: str, place: int) -> Any:
+    """One of the objects that cannot be taken apart, among those that a module's variable holds in this process."""
+    held = list(Inspection(getattr(importlib.import_module(module), variable)).opaque.values())
+    if place >= len(held):
+        raise ValueError(f"a worker cannot find what {module}.{variable} holds; make it as the module is imported")
+    return held[place][1]
+
+
+def new_cell() -> types.CellType:
+    return types.CellType()
+
+
+def new_function(code: types.CodeType, module: types.ModuleType, closure: Any) -> types.FunctionType:
+    return types.FunctionType(code, vars(module), closure=closure)
+
+
+def new_class(name: str, bases: tuple[type, ...], metaclass: Any, body: dict[str, Any]) -> type:
+    """What a metaclass of the user's has done to the class comes with the members."""
+    if issubclass(metaclass, enum.EnumType):
+        return types.new_class(name, bases, {"metaclass": metaclass}, lambda namespace: namespace.update(body))
+    maker = abc.ABCMeta if issubclass(metaclass, abc.ABCMeta) else type
+    return maker.__new__(metaclass, name, bases, body)
+
+
+def done(target: Any, steps: Any) -> None:
+    """The steps were taken as they were loaded."""
+
+
+def fill(value: Any, contents: tuple[Any, dict[str, Any], dict[str, Any]]) -> None:
+    state, dictionary, slots = contents
+    if state is not None and hasattr(type(value), "__setstate__"):
+        value.__setstate__(state)
+    if dictionary:
+        object.__getattribute__(value, "__dict__").update(dictionary)
+    for name, part in slots.items():
+        object.__setattr__(value, name, part)
+
+
+def new_view(base: np.ndarray, shape: Any, dtype: Any, offset: int, strides: Any, writeable: bool) -> np.ndarray:
+    view = np.ndarray(shape, dtype, base.ravel("K"), offset, strides)
+    view.flags.writeable = writeable and base.flags.writeable
+    return view
+
 
 Recipe = tuple[Any, ...]  # as `__reduce__` returns
 
@@ -54,7 +123,7 @@ class _Namespace:
         return name != "__main__" and getattr(sys.modules.get(name), "__dict__", None) is self.scope
 
     def __reduce__(self) -> Recipe:
-        return unpacking.new_module, (self.start,)
+        return new_module, (self.start,)
 
 
 @dataclasses.dataclass
@@ -71,7 +140,7 @@ class _Assignment:
 
 def _in_steps(make: Callable[..., Any], arguments: tuple[Any, ...], steps: list[Any]) -> Recipe:
     """An object that is made empty and then filled, so that its parts may refer to it."""
-    return make, arguments, steps, None, None, unpacking.done
+    return make, arguments, steps, None, None, done
 
 
 class Packer(cloudpickle.Pickler):
@@ -96,7 +165,7 @@ class Packer(cloudpickle.Pickler):
         if type(value) is types.FunctionType:
             return self._function(value)
         if type(value) is types.CellType:
-            return unpacking.new_cell, ()  # each function that reads it fills it
+            return new_cell, ()  # each function that reads it fills it
         if isinstance(value, types.ModuleType) and not libraries.is_library(value):
             return self._whole_module(value)
         if isinstance(value, type):
@@ -121,13 +190,13 @@ class Packer(cloudpickle.Pickler):
             if namespace.is_importable() and variable in namespace.scope:
                 held = list(Inspection(namespace.scope[variable]).opaque)
                 if id(value) in held:
-                    return unpacking.imported, (namespace.scope["__name__"], variable, held.index(id(value)))
+                    return imported, (namespace.scope["__name__"], variable, held.index(id(value)))
         raise CannotCopy(f"uses {described(value, variable)}, which cannot be copied")
 
     def _whole_module(self, module: types.ModuleType) -> Recipe:
         namespace = self._namespace(vars(module))
         steps = [_Assignment(namespace, *pair) for pair in parts.members_of(module).items()]
-        return _in_steps(unpacking.same, (namespace,), steps)
+        return _in_steps(same, (namespace,), steps)
 
     def _function(self, function: types.FunctionType) -> Recipe:
         home = libraries.module_of(function) or self._namespace(function.__globals__)
@@ -136,7 +205,7 @@ class Packer(cloudpickle.Pickler):
             steps += [_Assignment(home, *pair) for pair in _safe_variables(function.__globals__)]
         for reference in references(function):
             steps += self._variables(reference)
-        return _in_steps(unpacking.new_function, (function.__code__, home, function.__closure__), steps)
+        return _in_steps(new_function, (function.__code__, home, function.__closure__), steps)
 
     def _variables(self, reference: Reference) -> Iterator[_Assignment | types.ModuleType]:
         """The steps that set a variable, and the members of the user's modules that it leads through."""
@@ -245,7 +314,7 @@ def _class(owner: type) -> Recipe:
     for name, choice in owner.__members__.items() if issubclass(owner, enum.Enum) else ():
         body[name] = choice.value
         steps += [_Assignment(choice, *pair) for pair in parts.attributes_of_choice(choice).items()]
-    return _in_steps(unpacking.new_class, (owner.__name__, parts.bases_of(owner), type(owner), body), steps)
+    return _in_steps(new_class, (owner.__name__, parts.bases_of(owner), type(owner), body), steps)
 
 
 def _is_users_object(value: Any) -> bool:
@@ -261,7 +330,7 @@ def _with_attributes(value: Any) -> Recipe | str:
     if all(base.__new__ is object.__new__ for base in kind.__mro__ if base not in parts.own_classes(kind)):
         recipe = object.__new__, (kind,)  # it has nothing but attributes, so no code of the user's need make it
     make, arguments, state, items, pairs = [*recipe, None, None, None][:5]
-    return make, arguments, (state, *parts.attributes_of(value)), items, pairs, unpacking.fill
+    return make, arguments, (state, *parts.attributes_of(value)), items, pairs, fill
 
 
 def _view(array: np.ndarray) -> Recipe | None:
@@ -270,10 +339,75 @@ def _view(array: np.ndarray) -> Recipe | None:
     if type(base) is not np.ndarray or base.dtype.hasobject or not (base.flags.forc and array.size):
         return None
     offset = array.ctypes.data - base.ctypes.data
-    return unpacking.new_view, (base, array.shape, array.dtype, offset, array.strides, array.flags.writeable)
+    return new_view, (base, array.shape, array.dtype, offset, array.strides, array.flags.writeable)
 
 
 def _without_caches(model: Any) -> Recipe:
     kind = type(model)
     cached = {name for name in vars(model) if isinstance(getattr(kind, name, None), functools.cached_property)}
     return object.__new__, (kind,), {name: part for name, part in vars(model).items() if name not in cached}
+
+
+# Private copies of users' functions, with all that they reach. Libraries and built-in rules stay themselves.
+
+__all__ = ["CannotCopy", "pack", "private_copy", "private_model", "reseed"]
+
+Value = TypeVar("Value")
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+def private_copy(value: Value, *, lenient: bool = False) -> Value:
+    """A copy that no later change to the original reaches, and that changes nothing of the original when it is called.
+
+    Functions that are copied together, as in a tuple, share among their copies what they share now. A copy has the
+    same code objects and the same digest. Enums and named tuples without methods keep their classes. Locks, and files
+    that can only be written, are shared: like a logger, they tell a function nothing.
+
+    Args:
+        lenient: Logs, and whatever cannot be copied, are shared with the original; if even so there is no copy, the
+            original is returned with a warning. Otherwise a log starts empty.
+
+    Raises:
+        CannotCopy: Unless it is lenient.
+    """
+    inspection = Inspection(value)
+    if inspection.shares and not lenient:
+        raise CannotCopy(f"uses {inspection.shares}, which cannot be copied")
+    return _copy(value, inspection, lenient)
+
+
+def private_model(model: AnyModel, *, lenient: bool = False) -> AnyModel:
+    """The model with private copies of its functions, and of the states and actions whose classes these use.
+
+    It is not refused for what `Inspection.shares` names, which stays shared.
+    """
+    functions = tuple(function for _, function in model.functions())
+    return model if all(map(libraries.name_of, functions)) else _copy(model, Inspection(functions), lenient)
+
+
+def pack(value: Any) -> bytes:
+    """A private copy for another process, which needs the libraries but none of the user's files.
+
+    Each `pickle.loads` gives a fresh one. Only what cannot be copied, such as a lock, is taken from its module there.
+    """
+    return Packer(Inspection(value), lenient=False).packed(value)
+
+
+def reseed(copy: Any, number: int) -> None:
+    """Give a copy's own generators new streams, which follow from their present states and from the number."""
+    for generator in Inspection(copy).generators:
+        if isinstance(generator, random.Random):
+            generator.seed(f"{generator.getrandbits(128)} {number}")
+        else:
+            generator.state = type(generator)([*generator.random_raw(4).tolist(), number]).state
+
+
+def _copy(value: Value, inspection: Inspection, lenient: bool) -> Value:
+    try:
+        return HomePacker(inspection, lenient).copied(value)
+    except CannotCopy as error:
+        if not lenient:
+            raise
+        message = f"a function {error}; change nothing that it reads for as long as you use the result"
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        return value

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from analytic.distributions.identity import EqualByKey
-from analytic.distributions.scipy_adapter import ScipyDistribution
+from analytic.arrays import EqualByKey
+from analytic.distributions.general import ScipyDistribution
 from analytic.inspection import libraries
 from analytic.model.with_memory import WithMemory
 

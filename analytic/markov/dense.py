@@ -4,6 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from analytic.arrays import Floats
+from analytic.errors import InfiniteAge
+from analytic.markov.elimination import Links, eliminate, links
 
 
 def off_diagonal(matrix: Floats) -> Floats:
@@ -44,3 +46,45 @@ def inverse(rates: Floats, exits: Floats) -> Floats:
     result[..., low, high] = onward @ second
     result[..., low, low] = first + onward @ result[..., high, low]
     return result
+
+
+# A chain that ends by exiting, eliminated once for all its linear systems.
+
+OUT_OF_RANGE = "deliveries are so rare that the age is past the range of floating-point numbers: in effect infinite"
+
+
+def largest(values: Floats) -> float:
+    """Several times as fast as `max` on a short vector, which a small queue's solve is made of."""
+    return values[values.argmax()]
+
+
+class AbsorbingChain:
+    """A subgenerator, held as its off-diagonal rates and its rates of exit."""
+
+    def __init__(self, moves: Links, exits: Floats, affordable: bool = False) -> None:
+        self.moves, self.exits = moves, exits
+        factors = eliminate(moves, exits, affordable)
+        if factors.pivots[factors.pivots.argmin()] < 1e-280 * max(1, largest(factors.pivots)):
+            raise InfiniteAge(OUT_OF_RANGE)
+        self.solve = factors.solve
+
+
+def reachable(moves: Links, start: Floats) -> NDArray[np.bool_]:
+    """A mask of the states that `start` leads to."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import dijkstra
+
+    graph = csr_array((moves.rates, moves.targets, moves.first), shape=(len(start),) * 2)
+    return np.isfinite(dijkstra(graph, indices=np.flatnonzero(start), unweighted=True, min_only=True))
+
+
+def leaving_only(moves: Links, chosen: NDArray[np.bool_]) -> Links:
+    """The moves out of the chosen states."""
+    origins = moves.origins()
+    return links(len(chosen), origins, moves.targets, moves.rates * chosen[origins])
+
+
+def reachable_part(moves: Links, exits: Floats, start: Floats) -> tuple[Links, Floats]:
+    """The chain in which the states that `start` never leads to exit at once, lest one of them be a trap."""
+    reached = reachable(moves, start)
+    return leaving_only(moves, reached), np.where(reached, exits, exits.max() or 1)

@@ -14,7 +14,7 @@ from scipy.special import comb
 from analytic.arrays import Floats
 from analytic.errors import NoExactSolution
 from analytic.markov.elimination import MAX_LINKS, Links
-from analytic.markov.poisson import NEGLIGIBLE, poisson_weights, series_length, summed_rows
+from analytic.markov.transient import NEGLIGIBLE, poisson_weights, series_length, summed_rows
 
 MAX_DENSE_STATES = 3000
 _ALWAYS_DENSE = 1000

@@ -1,14 +1,247 @@
 """The curves of a time to absorption, each point by the cheapest method that is accurate there."""
 
+import math
+from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy.special import factorial
 
-from analytic.arrays import Floats
+from analytic.arrays import Floats, Integers
 from analytic.errors import NoExactSolution
+from analytic.jit import kernel
 from analytic.markov.elimination import Links, eliminate
-from analytic.markov.squaring import Squaring
-from analytic.markov.uniformization import Uniformization
+
+# The series exp(At) = Σ Poisson(k; rate·t)·Pᵏ, with P = I + A/rate. No term is negative.
+
+NEGLIGIBLE = 1e-300
+
+
+def series_length(mean: float, states: int) -> int:
+    """Terms enough for every entry's relative accuracy: for the longest path and then some, or until they underflow."""
+    terms = int(mean) + 1
+    while mean > 0 and terms * math.log(mean) - mean - math.lgamma(terms + 1) > math.log(NEGLIGIBLE):
+        terms += 1 + terms // 16
+    return min(terms + 1, states + int(mean + 9 * math.sqrt(mean)) + 15)
+
+
+def poisson_weights(means: Floats, terms: int) -> Floats:
+    """A row for each mean, built outwards from its largest weight, which keeps the digits."""
+    if len(means) > terms and means.max() < 50:  # for many short rows, this way round is several times as fast
+        weights = np.empty((terms, len(means)))
+        weights[0] = np.exp(-means)
+        for count in range(1, terms):
+            weights[count] = weights[count - 1] * means / count
+        return weights.T
+    counts, means = np.arange(terms), means[:, None]
+    above = np.divide(means, counts, out=np.ones((len(means), terms)), where=counts > means)
+    below = np.divide(counts + 1, means, out=np.ones((len(means), terms)), where=counts + 1 <= means)
+    weights = above.cumprod(axis=1) * below[:, ::-1].cumprod(axis=1)[:, ::-1]
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def summed_rows(step: Any, weights: Floats, rows: Integers, room: int) -> tuple[Any, int]:
+    """Those rows of Σ weights[k]·stepᵏ as a sparse matrix, or None if they outgrow `room`; and the products spent."""
+    from scipy.sparse import csr_array
+
+    first, targets, values = np.zeros(len(rows) + 1, np.int64), np.empty(room, np.int64), np.empty(room)
+    source = step.indptr.astype(np.int64), step.indices.astype(np.int64), step.data
+    products = _sum_rows(*source, weights, rows, first, targets, values)
+    if products < 0:
+        return None, 0
+    return csr_array((values[: first[-1]], targets[: first[-1]], first), shape=(len(rows), step.shape[0])), products
+
+
+@kernel(lambda *arguments: math.inf)  # only large chains come here
+def _sum_rows(
+    step_first: Integers,
+    step_targets: Integers,
+    step_values: Floats,
+    weights: Floats,
+    rows: Integers,
+    first: Integers,
+    targets: Integers,
+    values: Floats,
+) -> int:
+    """Walks from each row's state, touching only the states that hold any mass."""
+    n = len(step_first) - 1
+    mass, moved, total = np.zeros(n), np.zeros(n), np.zeros(n)
+    holding, reached = np.empty(n, np.int64), np.empty(n, np.int64)
+    products = written = 0
+    for row in range(len(rows)):
+        holding[0], mass[rows[row]], held = rows[row], 1.0, 1
+        for weight in weights:
+            count = 0
+            for i in holding[:held]:
+                if weight * mass[i] > NEGLIGIBLE:
+                    if total[i] == 0:
+                        if written == len(targets):
+                            return -1
+                        targets[written] = i
+                        written += 1
+                    total[i] += weight * mass[i]
+                for e in range(step_first[i], step_first[i + 1]):
+                    j, part = step_targets[e], mass[i] * step_values[e]
+                    if part > NEGLIGIBLE:
+                        if moved[j] == 0:
+                            reached[count] = j
+                            count += 1
+                        moved[j] += part
+                products += 2 + step_first[i + 1] - step_first[i]
+                mass[i] = 0
+            mass, moved, holding, reached, held = moved, mass, reached, holding, count
+            if held == 0:
+                break
+        mass[holding[:held]] = 0
+        for e in range(first[row], written):
+            values[e], total[targets[e]] = total[targets[e]], 0.0
+        first[row + 1] = written
+    return products
+
+
+# cdf, tail and density of a time to absorption, as Poisson mixtures over one pass of sparse products.
+
+_UNSEEN = 1e-19  # of a sum, for a term that cannot change it
+
+
+class Uniformization:
+    """The chain seen at the ticks of a Poisson clock of the given rate. Ticks already walked are kept."""
+
+    def __init__(self, start: Floats, chain: Links, exits: Floats, outflow: Floats, rate: float) -> None:
+        self._rate = rate
+        self._moves = chain._replace(rates=chain.rates / rate)
+        self._leave, self._stay = exits / rate, (rate - outflow) / rate
+        self.mass = start.copy()
+        self._ticks = np.array([[0.0, start.sum(), start @ self._leave]])  # absorbed, left, absorbed next
+
+    def walk(self, ticks: int) -> bool:
+        """Walk up to that many ticks in all. Returns whether any mass is left."""
+        done = len(self._ticks)
+        if ticks > done and self._ticks[-1, 1] > 0:
+            table = np.empty((ticks, 3))
+            table[:done] = self._ticks
+            reached = _walk(self.mass, np.zeros(len(self.mass)), self._moves, self._stay, self._leave, table, done)
+            self._ticks = table[:reached]
+        return bool(self._ticks[-1, 1] > 0)
+
+    def at(self, x: Floats) -> Floats:
+        """Rows cdf, tail and density."""
+        means = x * self._rate
+        most = means.max(initial=0)
+        result = np.zeros((3, len(x)))
+        # Most values need the near ticks only. Poisson weights past the far ones underflow.
+        for ticks in (most + 11 * np.sqrt(most) + 30, most + 38 * np.sqrt(most) + 300):
+            self.walk(int(ticks))
+            if _mix(means, self._ticks, result):
+                break
+        result[2] *= self._rate
+        return result
+
+
+@kernel(lambda mass, moved, moves, stay, leave, table, done: (len(table) - done) * (len(mass) + len(moves.rates)))
+def _walk(mass: Floats, moved: Floats, moves: Links, stay: Floats, leave: Floats, table: Floats, done: int) -> int:
+    for tick in range(done, len(table)):
+        for i in range(len(mass)):
+            here = mass[i]
+            if here > 0:
+                moved[i] += here * stay[i]
+                for e in range(moves.first[i], moves.first[i + 1]):
+                    moved[np.uint64(moves.targets[e])] += here * moves.rates[e]
+        left = leaving = 0.0
+        for i in range(len(mass)):
+            here = moved[i] if moved[i] > NEGLIGIBLE else 0.0
+            mass[i], moved[i] = here, 0.0
+            left += here
+            leaving += here * leave[i]
+        table[tick, 0], table[tick, 1], table[tick, 2] = table[tick - 1, 0] + table[tick - 1, 2], left, leaving
+        if left == 0:
+            return tick + 1
+    return len(table)
+
+
+@kernel(lambda means, table, result: (30 + 20 * np.sqrt(means)).sum())
+def _mix(means: Floats, table: Floats, result: Floats) -> bool:
+    """Sums outwards from each mean's tick. Returns whether the table was long enough."""
+    last, enough = len(table) - 1, True
+    for point in range(len(means)):
+        mean = means[point]
+        total = absorbed = left = leaving = 0.0
+        for direction in (1, -1):
+            tick, weight = int(mean), 1.0
+            if direction == -1:
+                tick, weight = tick - 1, tick / mean if tick else 0.0
+            # No entry of the table is above 1, so no term is above its weight.
+            while weight > max(NEGLIGIBLE, _UNSEEN * min(absorbed, left, leaving)):
+                if tick > last and table[last, 1] > 0:
+                    enough = False
+                row = min(tick, last)
+                total += weight
+                absorbed += weight * table[row, 0]
+                left += weight * table[row, 1]
+                leaving += weight * table[row, 2]
+                weight *= mean / (tick + 1) if direction == 1 else tick / mean
+                tick += direction
+        result[0, point], result[1, point], result[2, point] = absorbed / total, left / total, leaving / total
+    return enough
+
+
+# start · exp(Gx) · columns at any x, from the dense matrices exp(G·2ᵏ/rate).
+#
+# The series is in P = I + G/rate, which has no negative entry where G is a generator. SciPy's `expm` is not used: it is
+# silently wrong on triangular matrices with nearly equal diagonals, which Erlang blocks are.
+
+_TERMS = 28
+_CACHED_BYTES = 2**30
+_POINTS_AT_ONCE = 4096
+
+
+class Squaring:
+    """`step` is P, dense or sparse, with rows of absolute sum near 1 at most.
+
+    A stochastic P has its powers' rows renormalised, which stops rounding from swamping a tiny chance of leaving.
+    """
+
+    def __init__(self, start: Floats, step: Any, rate: float, columns: Floats, stochastic: bool) -> None:
+        self._step, self._rate, self._columns, self._stochastic = step, rate, columns, stochastic
+        self._cached: list[Floats] = []
+        walk = [start]
+        for _ in range(_TERMS - 1):
+            walk.append(walk[-1] @ step)
+        self._series = np.array(walk) / factorial(np.arange(_TERMS))[:, None]
+
+    def at(self, x: Floats) -> Floats:
+        """One row for each of `columns`, one column for each x."""
+        parts = np.array_split(x, len(x) // _POINTS_AT_ONCE + 1)
+        return np.concatenate([self._evolve(part) @ self._columns for part in parts]).T
+
+    def _evolve(self, x: Floats) -> Floats:
+        fraction, steps = np.modf(np.minimum(x, 1e307 / max(self._rate, 1)) * self._rate)
+        rows = (np.exp(-fraction)[:, None] * fraction[:, None] ** np.arange(_TERMS)) @ self._series
+        powers = self._powers()
+        while steps.any():
+            steps, odd = np.divmod(steps, 2)
+            rows[odd > 0] = rows[odd > 0] @ next(powers)
+        return rows
+
+    def _powers(self) -> Iterator[Floats]:
+        yield from self._cached
+        power = self._cached[-1] @ self._cached[-1] if self._cached else self._first_power()
+        while True:
+            power[np.abs(power) < 1e-305] = 0
+            if self._stochastic:
+                power /= power.sum(axis=1, keepdims=True)
+            if not self._cached or (len(self._cached) + 1) * power.nbytes <= _CACHED_BYTES:
+                self._cached.append(power)
+            yield power
+            power = power @ power
+
+    def _first_power(self) -> Floats:
+        power = identity = np.eye(self._step.shape[0])
+        for k in range(_TERMS, 0, -1):
+            power = identity + (self._step @ power) / k
+        return power / np.e
+
 
 MAX_DENSE_STATES = 4000
 _SMALL_STATES = 300

@@ -11,9 +11,9 @@ from typing import Any, ClassVar, Literal, Self, TypeVar
 import numpy as np
 
 from analytic import validation
+from analytic.arrays import EqualByKey
 from analytic.choices.decisions import policy_name
-from analytic.distributions.identity import EqualByKey
-from analytic.notebook import facts_table
+from analytic.results import facts_table
 
 ALL: Literal["all"] = "all"
 Source = int | Literal["all"]

@@ -9,10 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from analytic import schedulers, validation
-from analytic.arrays import Floats
-from analytic.choices.decisions import offer_to_numba
-from analytic.choices.slots import Scheduler, each, highest, one_of
-from analytic.distributions.identity import EqualByKey, content
+from analytic.arrays import EqualByKey, Floats, content
+from analytic.choices.decisions import Scheduler, each, highest, offer_to_numba, one_of
 from analytic.markov.dense import closed_classes, stationary
 from analytic.model.fields import (
     ALL,

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from numpy.random import Generator, SeedSequence
 
+from analytic.arrays import EqualByKey, content
 from analytic.choices.decisions import policy_name
-from analytic.distributions.identity import EqualByKey, content
 from analytic.errors import NoExactSolution
 
 _BRANCH = 2**31  # of the run's seed, far from those of the sources

@@ -4,8 +4,10 @@ Two cuts also agree if neither reaches what was asked, such as a tail past both.
 much its cut could hide of it, and that must be small too. It never adds this estimate to the answer.
 """
 
+import gc
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -159,3 +161,18 @@ def _doubts(before: Reading, reading: Reading) -> tuple[float, float]:
     with np.errstate(all="ignore"):
         change = np.where(reading.value == before.value, 0, np.abs(np.subtract(reading.value, before.value)))
         return share(change), share(np.asarray(reading.unseen))
+
+
+# Python's garbage collector, which would go through all the states of a search again and again.
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """For a search whose states hold no cycles. The collector's passes would take up to a quarter of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -5,8 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-from analytic.distributions.exact import ExactDistribution
-from analytic.distributions.mixture import Mixture
+from analytic.distributions.exact import ExactDistribution, Mixture
 from analytic.model.fields import ALL, Model, Source, check_source
 from analytic.results import Result
 

@@ -1,21 +1,24 @@
 """What can be asked of any model exactly: its distributions, its closed forms and its best policy."""
 
+import ctypes
 import math
-from collections.abc import Mapping
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
+from typing import Any
 
 from analytic import validation
 from analytic.errors import NoExactSolution
-from analytic.inspection.copies import private_model
-from analytic.model.fields import ALL, Model, Source, check_model, check_source
+from analytic.inspection.packing import private_model
+from analytic.model.fields import ALL, Model, Source, check_model, check_source, for_each_source
 from analytic.model.hybrid_system import HybridSystem
 from analytic.model.network import Network
 from analytic.model.queue import Queue
 from analytic.model.slotted_system import SlottedSystem
 from analytic.model.with_memory import refuse_memory
 from analytic.results import Penalty
-from analytic.solvers.best.cost import Cost
-from analytic.solvers.best.result import Best
+from analytic.solvers.best.result import Best, Cost
 from analytic.solvers.solution import Solution
 
 METHODS = ("chain", "mfq")
@@ -67,7 +70,7 @@ def closed_form(queue: Model, source: Source = 0) -> dict[str, float]:
     chosen = check_source(queue, source)
     match queue:
         case Queue():
-            from analytic.solvers.closed_forms.queues import queue_means
+            from analytic.solvers.closed_forms.waiting import queue_means
 
             means_of = partial(queue_means, queue)
         case Network():
@@ -116,3 +119,47 @@ def best_policy(model: Model, penalty: Penalty | None = None, *, budget: Mapping
 
             return best_for_network(model, Cost(penalty))
     raise NoExactSolution(f"a {model.noun} has no decisions to make; use optimize to choose its parameters")
+
+
+# A moment of a hybrid system's age as a formula in the symbols of its rates.
+
+MAX_SECONDS = 20
+MAX_MOMENT = 100
+
+
+def formula(system: HybridSystem, source: Source = 0, moment: int = 1) -> Any:
+    """E[age^moment] as a factored SymPy expression. It holds wherever all the rates are positive.
+
+    A float in a rate is read as the fraction that it stands for: 0.7 as 7/10.
+
+    Raises:
+        NoExactSolution: The age is infinite, or the formula was not found within 20 seconds.
+    """
+    from analytic.solvers.hybrid.balance import moment_of_age
+
+    if not isinstance(system, HybridSystem):
+        raise ValueError(f"formula takes a HybridSystem, got {system!r:.60}")
+    source = check_source(system, source)
+    moment = validation.whole("moment", moment, 0, MAX_MOMENT)
+    given = for_each_source("weights", system.weights, len(system.monitors))
+    weights = dict(enumerate(given)) if source == ALL else {source: 1.0}
+    try:
+        return _within(MAX_SECONDS, lambda: moment_of_age(system.table, weights, moment))
+    except TimeoutError:
+        raise NoExactSolution(
+            f"the system is too large for a formula: none was found in {MAX_SECONDS} seconds; give numbers for some "
+            "of the symbols, or for all and use solve"
+        ) from None
+
+
+def _within(seconds: float, work: Callable[[], Any]) -> Any:
+    """Nothing tells how long SymPy will take to factor. So it works in a thread, which is interrupted as by Ctrl-C."""
+    with ThreadPoolExecutor(1) as pool:
+        thread = ctypes.c_ulong(pool.submit(threading.get_ident).result())
+        answer = pool.submit(work)
+        try:
+            return answer.result(seconds)
+        finally:
+            while not answer.done():
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(KeyboardInterrupt))
+                wait([answer], timeout=1)

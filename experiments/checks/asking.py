@@ -6,6 +6,8 @@ from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 from analytic import AccuracyWarning, NoExactSolution
+from analytic.arrays import Floats
+from analytic.distributions.expectation import values_of
 from analytic.model.fields import Source
 from analytic.results import TIMES
 from analytic.solvers.solution import Solution
@@ -86,3 +88,53 @@ def answers_of(result: Any, questions: Iterable[Question]) -> Answers:
             with declining():
                 answers[question] = float(question.ask(result))
     return answers
+
+
+# A module for each kind of model in the battery, with the comparisons that only that kind allows.
+#
+#     comparisons(subject)   its `Comparison`s
+#     as_a_system(model)     the same model as a user would write it, or None; it is both solved and simulated
+#     SYSTEM_RUN             the length of that simulation
+#     LIMIT                  the least relative error that any comparison allows
+#     WHOLE                  whether its ages are whole numbers
+#
+# Each module has all five.
+
+
+class Subject(NamedTuple):
+    """A model, and what the solver under test made of it."""
+
+    model: Any
+    source: Source
+    stiff: bool
+    solver: Solver
+    result: Any
+    answers: Answers
+    mean_age: float  # by the chain method, as a scale
+
+
+class Comparison(NamedTuple):
+    name: str
+    found: Answers
+    expected: Answers
+    is_rough: bool = False  # the other side is a dense method, which does not reach the chain method's accuracy
+
+
+# The age exceeds 0, and its probabilities sum to 1.
+
+_NAME = "unit mass"
+
+
+def above_zero(result: Any) -> Comparison:
+    question = Question("aoi", "sf", 0.0)
+    return Comparison(_NAME, answers_of(result, [question]), {question: 1.0})
+
+
+def total(result: Any, method: str, x: Floats, weights: Floats) -> Comparison:
+    """The weighted sum of the "pdf" or the "pmf" at these ages."""
+    question = Question("aoi", method)
+    found = {}
+    if question.is_offered(result):
+        with declining():
+            found[question] = float(weights @ values_of(getattr(result.aoi, method), x))
+    return Comparison(_NAME, found, {question: 1.0})

@@ -1,14 +1,15 @@
 """`aoi check`: a battery of models through one solver and every independent method."""
 
 import shlex
+from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from analytic import validation
-from experiments.checks import significance
-from experiments.checks.asking import Solver
-from experiments.checks.baselines import load_baseline, save_baseline
-from experiments.checks.battery import WIDER, Case, battery
+from analytic.model.fields import check_source
+from analytic.results import FATES, TIMES
+from experiments.checks import comparisons
+from experiments.checks.asking import SHARES, Answers, Question, Solver
 from experiments.checks.comparisons import (
     BASELINE,
     SIMULATION,
@@ -18,12 +19,51 @@ from experiments.checks.comparisons import (
     examine,
     run_length,
 )
-from experiments.checks.kinds.queue import MFQ
+from experiments.checks.queue_as_system import MFQ
+from experiments.checks.wider_models import WIDER, Case, battery
+from experiments.specs.fields import UserFile
 from experiments.specs.templates import Template
-from experiments.specs.user_code import UserFile
-from experiments.storage.documents import check_replaceable
-from experiments.workers import Advance
-from experiments.workers.spreading import spread
+from experiments.storage.documents import check_replaceable, document_text, load_document, versions, write_text
+from experiments.workers.cluster import Advance, spread
+
+# A solver's values as a file. It holds its models too, so it stays valid when the battery changes.
+#
+# Version 2 added networks, the wider queues, shares, and each case's source, which in version 1 is 0.
+
+
+def save_baseline(path: Path, solved: Iterable[tuple[Case, Answers]]) -> None:
+    cases = [
+        {**case._asdict(), "values": [[*question, value] for question, value in answers.items()]}
+        for case, answers in solved
+    ]
+    write_text(path, document_text("baseline", {"versions": versions(), "cases": cases}))
+
+
+def load_baseline(path: Path) -> list[tuple[Case, Answers]]:
+    content = load_document(path, "baseline")
+    try:
+        stored = [(_case(entry), _answers(entry["values"])) for entry in content["cases"]]
+        if not stored or not all(answers for _, answers in stored):
+            raise ValueError("values are missing")
+    except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+    return stored
+
+
+def _case(entry: dict[str, Any]) -> Case:
+    model = Template(entry["fields"], folder=None).build()  # without a folder, it can name no file of code
+    number = validation.whole("a case's number", entry["number"], 0)
+    return Case(number, entry["fields"], bool(entry["stiff"]), check_source(model, entry.get("source", 0)))
+
+
+def _answers(rows: list[list[Any]]) -> Answers:
+    answers = {}
+    for quantity, method, at, value in rows:
+        validation.one_of("quantity", quantity, (*TIMES, SHARES))
+        validation.one_of("method", method, (*FATES, "sending") if quantity == SHARES else ("mean", "var", "sf", "ppf"))
+        answers[Question(quantity, method, None if at is None else validation.number("a place", at))] = float(value)
+    return answers
+
 
 _SHOWN = 3
 
@@ -118,7 +158,7 @@ def _load_solver(text: str) -> Solver:
 def _by_method(results: list[Examined]) -> dict[str, list[Difference]]:
     differences = [difference for examined in results for difference in examined.differences]
     simulated = sum(difference.is_simulated for difference in differences)
-    limit = significance.limit(max(simulated, 1))
+    limit = comparisons.limit(max(simulated, 1))
     groups: dict[str, list[Difference]] = {}
     for difference in differences:
         judged = difference._replace(limit=limit) if difference.is_simulated else difference

@@ -7,25 +7,57 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import stdtrit
 
 from analytic import Queue, closed_form, solve
+from analytic.arrays import Floats
 from analytic.model.fields import Model
 from analytic.results import bounds
-from experiments.checks import significance
 from experiments.checks.asking import (
     MEAN_AGE,
     SHARES,
     Answers,
     Question,
     Solver,
+    Subject,
     answers_of,
     questions_for,
     result_of,
 )
-from experiments.checks.battery import Case
-from experiments.checks.kinds import Subject
+from experiments.checks.wider_models import Case
 from experiments.specs.templates import Template
 from simulate import run
+from simulate.statistics.estimates import BATCHES
+
+# Whether simulations disagree with exact values, allowing for the number of comparisons.
+
+FALSE_ALARM = 0.001
+# Student's t does not hold for an event seen only a few times.
+_LEAST_EVENTS = 200
+
+
+def testable(tail: Floats, packets: int) -> np.ndarray:
+    return np.minimum(tail, 1 - tail) * packets >= _LEAST_EVENTS
+
+
+def standard_errors(exact: ArrayLike, value: Floats, low: Floats, high: Floats) -> Floats:
+    """How far each estimate of one run is from its exact value. Infinite where it has no interval.
+
+    A run that misses its share of long ages has both a low value and a low variance, so the standard error of an
+    estimate that falls short is scaled up to the exact value's size.
+    """
+    exact = np.asarray(exact)
+    with np.errstate(all="ignore"):
+        half = np.where(exact > value, (high - value) * exact / np.where(value > 0, value, exact), value - low)
+        distance = np.abs(value - exact) / half * stdtrit(BATCHES - 1, 0.975)
+    return np.where(value == exact, 0, np.where(np.isnan(distance), np.inf, distance))
+
+
+def limit(comparisons: int) -> float:
+    """The distance that so many right estimates all stay within, but for `FALSE_ALARM` of the time (Bonferroni)."""
+    return float(-stdtrit(BATCHES - 1, FALSE_ALARM / (2 * max(comparisons, 1))))
+
 
 BASIC_RUN = 1_000_000
 WIDER_RUN = 400_000
@@ -88,13 +120,13 @@ def run_length(case: Case) -> int:
 def checks_of(model: Model) -> ModuleType:
     match model:
         case Queue():
-            from experiments.checks.kinds import queue
+            from experiments.checks import queue_as_system
 
-            return queue
+            return queue_as_system
         case _:
-            from experiments.checks.kinds import network
+            from experiments.checks import network_as_system
 
-            return network
+            return network_as_system
 
 
 class _Examination:
@@ -167,6 +199,6 @@ class _Examination:
                 continue
             value, low, high = np.array(bounds(question.ask(sample)))
             is_chance = question.method == "sf" or question.quantity == SHARES
-            if not is_chance or significance.testable(np.array([exact, value]), sample.peaks).any():
-                size = float(significance.standard_errors(exact, value, low, high))
+            if not is_chance or testable(np.array([exact, value]), sample.peaks).any():
+                size = float(standard_errors(exact, value, low, high))
                 yield Difference(name, self._case, question, exact, value, size, limit=math.nan)

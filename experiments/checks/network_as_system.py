@@ -1,12 +1,16 @@
 """A network, written from its manual as a slotted system, so that the methods for each kind check the other's."""
 
+import math
+from collections.abc import Iterator
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from analytic import Network, SlottedSystem
-from analytic.choices.slots import EACH, HIGHEST, Slot, ask_access
+from analytic import Network, SlottedSystem, best_policy, lower_bound
+from analytic.choices.decisions import EACH, HIGHEST, Slot, ask_access
+from analytic.model.fields import ALL
+from experiments.checks.asking import MEAN_AGE, Comparison, Subject, above_zero, total
 
 
 class Sources(NamedTuple):
@@ -55,3 +59,28 @@ def as_slotted(network: Network) -> SlottedSystem:
     count = len(sources)
     start = Sources(age=(1,) * count, held=(0,) * count, channel=(0,) * count)
     return SlottedSystem(start, step, actions, policy, weights=network.weights)
+
+
+# What a network's answers are compared with.
+
+LIMIT = 1e-6  # its ages are cut
+WHOLE = True
+SYSTEM_RUN = 20_000
+
+
+def as_a_system(network: Network) -> SlottedSystem | None:
+    """A system's states are listed in Python, which takes too long for three sources."""
+    return as_slotted(network) if len(network.success) <= 2 else None
+
+
+def comparisons(subject: Subject) -> Iterator[Comparison]:
+    network, answers = subject.model, subject.answers
+    if subject.source == ALL and MEAN_AGE in answers:
+        least = max(best_policy(network).low, lower_bound(network))
+        yield Comparison("best policy", answers, {MEAN_AGE: max(answers[MEAN_AGE], least)})
+        if (network.arrival_chances == 1).all() and (system := as_a_system(network)):  # else it takes too long
+            found, expected = ({MEAN_AGE: best_policy(model).value} for model in (network, system))
+            yield Comparison("best policy of the slotted system", found, expected)
+    ages = np.arange(1.0, math.ceil(60 * subject.mean_age))
+    yield above_zero(subject.result)
+    yield total(subject.result, "pmf", ages, weights=np.ones(len(ages)))

@@ -1,12 +1,28 @@
 """The paper's queues written as hybrid systems, whose solver is a third exact method for them."""
 
+import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from analytic import Event, HybridSystem, Queue
-from analytic.distributions.phase_type import PhaseType
+from analytic import Event, HybridSystem, Queue, markov_arrivals, periodic, phase_type, solve
+from analytic.distributions.kinds import period_of
+from analytic.distributions.phase_type import MarkovArrivals, PhaseType
+from analytic.model.fields import Source
+from experiments.checks.asking import (
+    SHARES,
+    Answers,
+    Comparison,
+    Question,
+    Solver,
+    Subject,
+    above_zero,
+    answers_of,
+    result_of,
+    total,
+)
 
 _MAX_CAPACITY = 10
 
@@ -63,3 +79,64 @@ def _firsts(time: PhaseType) -> list[tuple[int, float]]:
 
 def _moves(time: PhaseType, phase: int) -> list[tuple[int, float]]:
     return [(other, time.matrix[phase, other]) for other in np.flatnonzero(time.matrix[phase] > 0).tolist()]
+
+
+# A queue that is slowed down has the same answers, once they are scaled back.
+
+_SLOWER = 1000 / 3
+
+
+def in_another_unit(solver: Solver, queue: Queue, source: Source, answers: Answers) -> Answers:
+    slowed = {question: _slowed_question(question) for question in answers}
+    found = answers_of(result_of(solver, _slowed_queue(queue), source), slowed.values())
+    return {asked: found[slow] / _SLOWER ** _dimension(asked) for asked, slow in slowed.items() if slow in found}
+
+
+def _slowed_question(question: Question) -> Question:
+    return question._replace(at=question.at * _SLOWER) if question.method == "sf" and question.at else question
+
+
+def _dimension(question: Question) -> int:
+    """The power of time that the answer is."""
+    if question.method == "sf" or question.quantity == SHARES:
+        return 0
+    return 2 if question.method == "var" else 1
+
+
+def _slowed_queue(queue: Queue) -> Queue:
+    then = [dataclasses.replace(hop, service=_slowed(hop.service)) for hop in queue.then]
+    return dataclasses.replace(queue, arrivals=_slowed(queue.arrivals), service=_slowed(queue.service), then=then)
+
+
+def _slowed(times: Any) -> Any:
+    if isinstance(times, tuple):
+        return tuple(map(_slowed, times))
+    if isinstance(times, MarkovArrivals):
+        return markov_arrivals(times.d0 / _SLOWER, times.d1 / _SLOWER)
+    if period := period_of(times):
+        return periodic(period * _SLOWER)
+    return phase_type(times.alpha, times.matrix / _SLOWER)
+
+
+# What a queue's answers are compared with.
+
+LIMIT = 0.0
+WHOLE = False
+SYSTEM_RUN = 400_000
+MFQ = "mfq"
+
+as_a_system = as_hybrid
+
+
+def comparisons(subject: Subject) -> Iterator[Comparison]:
+    queue, source, answers = subject.model, subject.source, subject.answers
+    fluid = result_of(partial(solve, method=MFQ), queue, source)
+    yield Comparison(MFQ, answers, answers_of(fluid, answers), is_rough=True)
+    yield Comparison("scaling of time", in_another_unit(subject.solver, queue, source, answers), answers)
+    if subject.stiff:
+        return
+    yield above_zero(subject.result)
+    if not any(map(period_of, queue.sources)):  # a period puts corners in the density, which spoil the rule
+        step = 0.125  # of the trapezoid rule in log x, which converges fast
+        x = subject.mean_age * np.exp(np.arange(-16, 5.5, step))
+        yield total(subject.result, "pdf", x, weights=step * x)

@@ -1,8 +1,112 @@
 """Kinds of model that use the further fields, and networks. Each is small enough to solve in a moment."""
 
+from itertools import cycle
 from random import Random
+from typing import Any, NamedTuple
 
-from experiments.checks.draws import Fields, between, bursty, chance, pick, poisson
+from analytic.model.fields import ALL, Source
+
+# Random parts of the battery's models, as specs. Any change here changes its queues.
+
+Fields = dict[str, Any]
+
+
+def between(rng: Random, low: float, high: float) -> float:
+    """Evenly on a log scale, to three digits."""
+    return float(f"{low * (high / low) ** rng.random():.3g}")
+
+
+def chance(rng: Random) -> float:
+    return pick(rng, 0, 1, round(rng.random(), 2), round(rng.random(), 2))
+
+
+def pick(rng: Random, *options: Any) -> Any:
+    return options[int(len(options) * rng.random())]  # of Python's generator, only random() is promised never to change
+
+
+def time(rng: Random, mean: float) -> str:
+    a, b, c = (between(rng, 0.7 / mean, 2 / mean) for _ in range(3))
+    return pick(
+        rng,
+        f"exponential(mean={mean})",
+        f"erlang(mean={mean}, order={pick(rng, 2, 3, 8)})",
+        f"two_moment(mean={mean}, scov={between(rng, 0.15, 1)})",
+        f"two_moment(mean={mean}, scov={between(rng, 1, 5)})",
+        f"phase_type(alpha=[0.6, 0.4], matrix=[[{-2 * a}, {a}], [{b}, {-b - c:.4g}]])",
+    )
+
+
+def poisson(rng: Random, low: float = 0.2, high: float = 2.5) -> str:
+    return f"exponential(rate={between(rng, low, high)})"
+
+
+def bursty(rng: Random, scale: float = 1) -> str:
+    """Its mean rate is at most 5/3 of the scale."""
+    burst = between(rng, scale, 4 * scale)
+    lull = between(rng, 0.1 * scale, 0.5 * scale)
+    d0 = f"[[{-burst - 0.5:.4g}, 0.5], [0.25, {-lull - 0.25:.4g}]]"
+    return f"markov_arrivals(d0={d0}, d1=[[{burst}, 0], [0, {lull}]])"
+
+
+# Kinds of queue with one server, one finite buffer, and phase-type times that all sources share.
+
+
+def _bufferless(rng: Random) -> Fields:
+    return {"arrivals": time(rng, between(rng, 0.7, 4)), "service": time(rng, 1), "preempt": chance(rng)}
+
+
+def _single_buffer(rng: Random) -> Fields:
+    return {"arrivals": poisson(rng), "service": time(rng, 1), "capacity": 2, "replace": chance(rng)}
+
+
+def _textbook(rng: Random) -> Fields:
+    arrivals = poisson(rng)
+    memoryless = poisson(rng, 0.5, 2)
+    general = time(rng, 1)
+    return pick(
+        rng,
+        {"arrivals": arrivals, "service": general, "preempt": 1},
+        {"arrivals": general, "service": memoryless, "preempt": 1},
+        {"arrivals": arrivals, "service": general, "capacity": 2, "replace": 1},
+        {"arrivals": arrivals, "service": memoryless, "capacity": pick(rng, 1, 2)},
+        {"arrivals": [arrivals, poisson(rng)], "service": memoryless, "preempt": 1},
+    )
+
+
+def _general(rng: Random) -> Fields:
+    times = {"arrivals": pick(rng, bursty(rng), time(rng, between(rng, 0.7, 3))), "service": time(rng, 1)}
+    rules = {"preempt": chance(rng) / 2, "replace": chance(rng), "loss": pick(rng, 0, 0.1, 0.4)}
+    return {**times, "capacity": pick(rng, 1, 2, 3, 6), **rules}
+
+
+def _several_sources(rng: Random) -> Fields:
+    arrivals = [time(rng, between(rng, 1.5, 5)) for _ in range(pick(rng, 2, 2, 3))]
+    rules = pick(
+        rng, {"policy": "self_preempt"}, {"policy": "priority"}, {"preempt": chance(rng), "replace": chance(rng)}
+    )
+    return {
+        "arrivals": arrivals,
+        "service": time(rng, 1),
+        "capacity": pick(rng, 1, 2, 3),
+        "loss": pick(rng, 0, 0.2),
+        **rules,
+    }
+
+
+def stiff(rng: Random) -> Fields:
+    unit = between(rng, 1e-9, 1e9)
+    scov = pick(rng, 0.05, 0.5, 1, 1e3, 1e6)
+    rules = pick(
+        rng, {"preempt": 1}, {"preempt": chance(rng)}, {"capacity": 2, "replace": 1}, {"capacity": 2, "replace": 0.5}
+    )
+    return {
+        "arrivals": poisson(rng, 1e-6 / unit, 1e4 / unit),
+        "service": f"two_moment(mean={unit}, scov={scov})",
+        **rules,
+    }
+
+
+BASIC_KINDS = (_bufferless, _single_buffer, _textbook, _general, _several_sources, stiff)
 
 
 def _time(rng: Random, low: float, high: float) -> str:
@@ -165,3 +269,47 @@ WIDER_KINDS = (
     _scheduled,
     _random_access,
 )
+
+
+# The models of the cross-check: seeded, and each spelled as the command line would.
+
+BASIC = range(300)
+WIDER = range(300, 430)
+
+
+class Case(NamedTuple):
+    number: int
+    fields: Fields
+    stiff: bool = False  # too stiff to simulate, or to expect more than six digits of a dense method
+    source: Source = 0
+
+    @property
+    def wider(self) -> bool:
+        return self.number >= WIDER.start
+
+
+def battery(wider: bool, quick: bool = False) -> list[Case]:
+    """The kinds take turns, so that the first fifth of each part, which `quick` keeps, has them all."""
+    parts = [_basic_cases(), _wider_cases()] if wider else [_basic_cases()]
+    return [case for part in parts for case in (part[: len(part) // 5] if quick else part)]
+
+
+def _basic_cases() -> list[Case]:
+    rng = Random(20200420)
+    kinds = zip(BASIC, cycle(BASIC_KINDS))
+    return [Case(number, kind(rng), stiff=kind is stiff) for number, kind in kinds]
+
+
+def _wider_cases() -> list[Case]:
+    cases = []
+    for number, kind in zip(WIDER, cycle(WIDER_KINDS)):
+        rng = Random(number)
+        fields = kind(rng)
+        cases.append(Case(number, fields, source=pick(rng, *_sources(fields))))
+    return cases
+
+
+def _sources(fields: Fields) -> list[Source]:
+    senders = fields.get("success") or fields["arrivals"]
+    numbers: list[Source] = list(range(len(senders))) if isinstance(senders, list) else [0]
+    return [*numbers, ALL] if "weights" in fields else numbers

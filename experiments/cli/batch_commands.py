@@ -22,8 +22,7 @@ def study(
 
     Example: aoi study examples/threshold.toml --out threshold
     """
-    from experiments.cli.progress import progress_bar
-    from experiments.cli.terminal import show, tell
+    from experiments.cli.terminal import progress_bar, show, tell
     from experiments.studies.study import run_study
 
     try:
@@ -55,9 +54,8 @@ def reproduce(
 
     Example: aoi reproduce --quick --only table1,fig6 --out draft
     """
-    from experiments.cli.progress import progress_bar
-    from experiments.paper.readme import headline
-    from experiments.paper.reproduction import Reproduction
+    from experiments.cli.terminal import progress_bar
+    from experiments.paper.reproduction import Reproduction, headline
 
     plan = Reproduction(out, only, quick, seed, engine)
     with progress_bar("runs", counted=True) as advance:
@@ -87,7 +85,7 @@ def check(
     Example: aoi check --solver mine.py:solve --against baseline.json
     """
     from experiments.checks.check import Check
-    from experiments.cli.progress import progress_bar
+    from experiments.cli.terminal import progress_bar
 
     plan = Check(solver, save, against, quick, case, wider)
     with progress_bar("models", counted=True) as advance:

@@ -37,12 +37,9 @@ def fit(
     import pandas as pd
 
     import analytic
-    from experiments.cli.output import Output
-    from experiments.cli.terminal import show
-    from experiments.measurements.delays import read_delays
-    from experiments.measurements.fit_report import fit_report
-    from experiments.storage.documents import check_replaceable
-    from experiments.storage.fits import save_fit
+    from experiments.cli.terminal import Output, show
+    from experiments.measurements.delays import fit_report, read_delays
+    from experiments.storage.documents import check_replaceable, save_fit
 
     output = Output(form, plot)
     if out:
@@ -87,7 +84,7 @@ def trace(
 
     Example: aoi trace log.csv --generated 'sec + nanosec / 1e9' --where 'topic == "gps"'
     """
-    from experiments.cli.output import Output
+    from experiments.cli.terminal import Output
     from experiments.measurements import logs
 
     output = Output(form, plot, tail, quantile, penalty)

@@ -1,5 +1,6 @@
 """Delay samples from ping output, a column of a table, a histogram, or bare numbers."""
 
+import math
 import os
 import re
 import warnings
@@ -9,18 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from analytic.arrays import Floats, Integers
-from experiments.measurements.columns.column import Column
-from experiments.measurements.columns.formulas import Formula
-from experiments.measurements.columns.guessing import delay_column
-from experiments.measurements.columns.selection import ANY_COLUMN, Request, Table
-from experiments.measurements.formats.detection import file_sheet, is_text
-from experiments.measurements.formats.records import is_json
-from experiments.measurements.formats.sheet import Sheet, tally
-from experiments.measurements.names import UNKNOWN_UNIT
-from experiments.measurements.opening import File, opened
-from experiments.measurements.ping.round_trips import is_ping, read_ping
+from analytic.fitting.fit import Fit
+from experiments.measurements.columns.formulas import Column, Formula
+from experiments.measurements.columns.guessing import ANY_COLUMN, Request, Table, delay_column
+from experiments.measurements.formats.records import file_sheet, is_json, is_text
+from experiments.measurements.formats.sheet import UNKNOWN_UNIT, Sheet, tally
+from experiments.measurements.ping.runs import is_ping, read_ping
 from experiments.measurements.suspicions import dominant_delays, mixed_delays
-from experiments.measurements.text import Text
+from experiments.measurements.text import File, Text, opened
 from experiments.measurements.times.numerals import Numerals
 
 _COUNTS = {"count", "counts", "frequency", "freq", "weight", "weights", "occurrences"}
@@ -157,3 +154,32 @@ def _resolution(values: Floats) -> float:
     while step > least / 1000 and (step > least or np.abs(values / step - np.rint(values / step)).max() > 1e-6):
         step /= 10
     return step
+
+
+# What `aoi fit` says of a fit.
+
+
+def fit_report(fit: Fit, delays: Delays) -> dict[str, Any]:
+    """How the file was read, and the samples' moments beside the fit's. None stands for unknown."""
+    samples, weights = delays.samples, delays.weights
+    mean = float(np.average(samples, weights=weights))
+    return {
+        "samples": len(samples) if weights is None else _count(weights),
+        **delays.facts,
+        "unit": delays.unit,
+        "order": fit.order,
+        "log_likelihood": fit.log_likelihood,
+        "ks_distance": fit.ks_distance,
+        "correlation": None if math.isnan(fit.correlation) else fit.correlation,
+        "sample_mean": mean,
+        "fit_mean": fit.mean(),
+        "sample_scov": float(np.average((samples / mean - 1) ** 2, weights=weights)),
+        "fit_scov": fit.var() / fit.mean() ** 2,
+        "sample_third_moment": float(np.average(samples**3, weights=weights)),
+        "fit_third_moment": fit.moment(3),
+    }
+
+
+def _count(weights: Floats) -> int | None:
+    """Shares do not tell how many samples there were."""
+    return int(weights.sum()) if (weights == np.rint(weights)).all() else None

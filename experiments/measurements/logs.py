@@ -18,21 +18,24 @@ from numpy.typing import ArrayLike
 
 from analytic import AccuracyWarning
 from analytic.results import Penalties
-from experiments.measurements.columns.selection import Request, Table
-from experiments.measurements.formats.detection import file_sheet
-from experiments.measurements.formats.sheet import tally
-from experiments.measurements.formats.typed import frame_sheet
-from experiments.measurements.opening import STANDARD_INPUT, opened
-from experiments.measurements.packets.joining import join_packets
-from experiments.measurements.packets.labels import Label
-from experiments.measurements.packets.placeholders import clear_placeholders
-from experiments.measurements.packets.plausibility import Deliveries, check_order, odd_clocks
-from experiments.measurements.packets.stamps import Packets, read_packets
-from experiments.measurements.suspicions import odd_ages, odd_delays, pooled_sources
+from experiments.measurements.columns.guessing import Request, Table
+from experiments.measurements.formats.records import file_sheet
+from experiments.measurements.formats.sheet import frame_sheet, tally
+from experiments.measurements.packets.stamps import Label, Packets, join_packets, read_packets
+from experiments.measurements.suspicions import (
+    Deliveries,
+    check_order,
+    clear_placeholders,
+    odd_ages,
+    odd_clocks,
+    odd_delays,
+    pooled_sources,
+)
+from experiments.measurements.text import STANDARD_INPUT, opened
 from experiments.storage.documents import replacing
 from experiments.storage.table_text import printable
 from simulate.run import Log
-from simulate.statistics.logged import Measured, put_in_order
+from simulate.statistics.sample import Measured, put_in_order
 
 Given: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 _SOURCES_SHOWN = 20

@@ -1,14 +1,142 @@
 """Any text file as UTF-8, a piece at a time."""
 
+import bz2
 import codecs
+import io
+import lzma
+import os
+import re
+import sys
 import warnings
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sized
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import count
+from pathlib import Path
+from tempfile import SpooledTemporaryFile
+from typing import IO, Any, NamedTuple
 
-from experiments.measurements import file_limits
-from experiments.measurements.opening import File
+# How much a measurement file may hold.
 
-PIECE = 8 * file_limits.MIB
+MIB = 2**20
+MAX_FILE = 4096 * MIB
+MAX_UNPACKED = 2048 * MIB  # also of standard input, and of a Parquet file's columns
+MAX_JSON = 1024 * MIB
+MAX_WORKBOOK = 256 * MIB  # unpacked
+MAX_LINE = 16 * MIB
+MAX_ROWS = 100_000_000
+MAX_FIELDS = 1000  # of JSON records, and of a spreadsheet's row
+MAX_NESTING = 32
+MAX_SOURCES = 1000
+
+# Logs shrink some tenfold. A small file that unpacks far beyond that is refused without unpacking all of it.
+_MAX_RATIO = 100
+_ANY_RATIO_UP_TO = 128 * MIB
+
+
+def most_unpacked(packed: int) -> int:
+    return min(MAX_UNPACKED, max(_ANY_RATIO_UP_TO, _MAX_RATIO * packed))
+
+
+def check_size(what: str, size: int, limit: int) -> None:
+    if size > limit:
+        raise ValueError(f"{what} is past the limit of {limit // MIB:,} MiB")
+
+
+def check_rows(rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise ValueError(f"the table has more rows than the limit of {MAX_ROWS:,}")
+
+
+def check_fields(names: Sized) -> None:
+    if len(names) > MAX_FIELDS:
+        raise ValueError(f"the records have more fields than the limit of {MAX_FIELDS:,}")
+
+
+def too_deep() -> ValueError:
+    return ValueError(f"the fields are nested deeper than the limit of {MAX_NESTING} levels")
+
+
+# A file or standard input as bytes that can be read more than once, unpacked if they were compressed.
+
+STANDARD_INPUT = "-"
+_UNPACKERS: dict[bytes, Callable[[], Any]] = {
+    rb"\x1f\x8b": partial(zlib.decompressobj, 16 + zlib.MAX_WBITS),
+    rb"BZh\d1AY&SY": bz2.BZ2Decompressor,
+    rb"\xfd7zXZ\x00": lzma.LZMADecompressor,
+}
+
+
+class File(NamedTuple):
+    name: str
+    stream: IO[bytes]
+
+    @classmethod
+    def of(cls, name: str, content: bytes) -> "File":
+        return cls(name, io.BytesIO(content))
+
+    def size(self) -> int:
+        return self.stream.seek(0, os.SEEK_END)
+
+    def read(self, start: int, size: int) -> bytes:
+        self.stream.seek(start)
+        return self.stream.read(size)
+
+
+@contextmanager
+def opened(path: str | os.PathLike[str]) -> Iterator[File]:
+    with ExitStack() as stack:
+
+        def copied(chunks: Iterable[bytes], what: str, limit: int) -> IO[bytes]:
+            copy = stack.enter_context(SpooledTemporaryFile(32 * MIB))
+            for chunk in chunks:
+                copy.write(chunk)
+                check_size(what, copy.tell(), limit)
+            return copy
+
+        is_input = os.fspath(path) == STANDARD_INPUT
+        name = "standard input" if is_input else os.fspath(path)
+        file = File(name, sys.stdin.buffer if is_input else stack.enter_context(Path(path).open("rb")))
+        if is_input or not Path(path).is_file():  # a pipe can be read only once
+            file = File(name, copied(iter(partial(file.stream.read, MIB), b""), name, MAX_UNPACKED))
+        check_size(f"the size of {name}", file.size(), MAX_FILE)
+        if unpacker := _unpacker(file):
+            limit = most_unpacked(file.size())
+            file = File(name, copied(_unpacked(file, unpacker), f"the unpacked size of {name}", limit))
+            if _unpacker(file):
+                raise ValueError(f"{name} is compressed more than once, and the limit is one layer")
+        yield file
+
+
+def _unpacker(file: File) -> Callable[[], Any] | None:
+    start = file.read(0, 16)
+    return next((unpacker for magic, unpacker in _UNPACKERS.items() if re.match(magic, start)), None)
+
+
+def _unpacked(file: File, unpacker: Callable[[], Any]) -> Iterator[bytes]:
+    """Stream after stream. `bz2.open` and `lzma.open` end silently at a damaged one, or at zeros between two."""
+    damaged = f"{file.name} is compressed, but is cut short or damaged"
+    file.stream.seek(0)
+    stream: Any = None
+    while data := file.stream.read(MIB // 16):
+        while stream or (data := data.lstrip(b"\0")):
+            stream = stream or unpacker()
+            try:
+                chunk = stream.decompress(data, MIB)
+            except (OSError, zlib.error, lzma.LZMAError) as error:
+                raise ValueError(f"{damaged}: {error}") from None
+            yield chunk
+            data = getattr(stream, "unconsumed_tail", b"")  # only zlib hands back what it has not got to
+            if stream.eof:
+                stream, data = None, stream.unused_data
+            elif not (chunk or data):
+                break
+    if stream:
+        raise ValueError(f"{damaged}: its end is missing")
+
+
+PIECE = 8 * MIB
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -58,7 +186,7 @@ class Text:
             data = rest + chunk
             end = data.rfind(b"\n") + 1 or data.rstrip(b"\r").rfind(b"\r") + 1
             rest = data[end:]
-            file_limits.check_size("the length of a line", max(data.find(b"\n"), len(rest)), file_limits.MAX_LINE)
+            check_size("the length of a line", max(data.find(b"\n"), len(rest)), MAX_LINE)
             if end:
                 yield _line_feeds(data[:end])
         if rest := rest.rstrip(_END_OF_FILE):

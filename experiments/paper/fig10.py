@@ -6,12 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from experiments.paper.claims import claim, percent, percent_range
 from experiments.paper.setting import FOUR_QUEUES, MEAN, SCOV, Effort, curve, name_panel, scov_axis, solved_means, where
-from experiments.paper.verdicts import Verdict
+from experiments.paper.verdicts import Verdict, claim, percent, percent_range
 from experiments.plots import style
-from experiments.studies.defining.definition import Study
-from experiments.studies.defining.grid import product
+from experiments.studies.defining.definition import Study, product
 
 CAPTION = """Mean AoI (top) and mean peak AoI (bottom) against the service scov, at three loads. The range of scov is
 *chosen*, and the simulations are added."""

@@ -8,12 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from scipy.interpolate import RectBivariateSpline
 
-from experiments.paper.claims import SLIGHT, claim, finding, of_readings, percent, percent_range
 from experiments.paper.setting import FOUR_QUEUES, SCOV, Effort, name_panel, scov_axis, solved_means
-from experiments.paper.verdicts import Verdict
+from experiments.paper.verdicts import SLIGHT, Verdict, claim, finding, of_readings, percent, percent_range
 from experiments.plots import style
-from experiments.studies.defining.definition import Study
-from experiments.studies.defining.grid import product
+from experiments.studies.defining.definition import Study, product
 
 CAPTION = """The queue with the lowest mean AoI, of all four (a) and without M/PH/1/1\\* (b). The ranges are *chosen*.
 Borders are interpolated between grid points. Each queue is also simulated at the four corners."""

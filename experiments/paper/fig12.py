@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from experiments.paper.claims import claim, finding, of_readings, percent_range
 from experiments.paper.setting import (
     ARRIVAL_SCOV,
     BUFFERLESS,
@@ -19,10 +18,9 @@ from experiments.paper.setting import (
     solved_means,
     where,
 )
-from experiments.paper.verdicts import Verdict
+from experiments.paper.verdicts import Verdict, claim, finding, of_readings, percent_range
 from experiments.plots import style
-from experiments.studies.defining.definition import Study
-from experiments.studies.defining.grid import product
+from experiments.studies.defining.definition import Study, product
 
 CAPTION = """Mean AoI against the arrival scov at load 1. The service scovs 0.25, 0.5, 1 and 4 and the range are
 *chosen*, and the simulations are added."""

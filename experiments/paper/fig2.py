@@ -10,7 +10,7 @@ from experiments.paper.setting import Effort, where
 from experiments.paper.verdicts import Verdict, check
 from experiments.plots import style
 from experiments.studies.defining.definition import Study
-from simulate.statistics.logged import Measured
+from simulate.statistics.sample import Measured
 
 CAPTION = """The age along the paper's sample path, from the code that measures simulations and logs. Packets arrive at
 3, 5, 9, 11 and 20; the third preempts the second."""

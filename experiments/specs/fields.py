@@ -2,7 +2,12 @@
 
 import ast
 import dataclasses
+import functools
+import inspect
 import re
+import sys
+import traceback
+import types
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import ModuleType
@@ -10,20 +15,139 @@ from typing import Any
 
 from analytic import Hop, Network, disciplines, policies, schedulers, validation
 from analytic.choices.decisions import policy_name
+from analytic.model.fields import Model
 from experiments.specs.expressions import (
     Call,
     Constant,
     Expression,
     Items,
     Reader,
+    Variable,
     Variables,
     at_key,
     named_arguments,
 )
-from experiments.specs.model_functions import ModelFunction
-from experiments.specs.rules import Rule, WithParameters, built_in_rule
 from experiments.specs.syntax import parse_syntax
-from experiments.specs.user_code import UserFile
+
+# Functions from a user's own Python file: policies, disciplines and solvers.
+
+
+class UserFile:
+    """A file that has been run."""
+
+    def __init__(self, path: Path) -> None:
+        self._name = path.name
+        self._functions = {key: value for key, value in vars(_run(path)).items() if callable(value)}
+
+    def function(self, name: str) -> Callable[..., Any]:
+        return self._functions[validation.one_of(f"function of {self._name}", name, self._functions)]
+
+
+def _run(path: Path) -> types.ModuleType:
+    """The file as a module.
+
+    The file and its neighbours that it imports are run anew and left out of `sys.modules`. That way an edit is always
+    seen, and cloudpickle sends their code itself to workers, which need no copy of the files.
+    """
+    source = path.read_bytes()
+    folder = path.resolve().parent
+    module = types.ModuleType("aoi_user_file")
+    module.__file__ = str(path.resolve())
+    known, caching = set(sys.modules), sys.dont_write_bytecode
+    sys.modules[module.__name__], sys.dont_write_bytecode = module, True
+    sys.path.append(str(folder))
+    try:
+        exec(compile(source, str(path), "exec"), vars(module))
+    except (Exception, SystemExit) as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        where = f", line {lines[-1]}" if lines else ""
+        raise ValueError(f"{path}{where}: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(str(folder))
+        sys.dont_write_bytecode = caching
+        for key in set(sys.modules) - known:
+            top = key.partition(".")[0]
+            file = Path(getattr(sys.modules[key], "__file__", None) or "")
+            if top not in known and (file.parent == folder or file.is_relative_to(folder / top)):
+                del sys.modules[key]
+    return module
+
+
+# Policies and disciplines in a spec: built in or from a user's file, with values for their parameters.
+
+_ROLES = {policies: "a queue's policy", disciplines: "a discipline", schedulers: "a network's policy"}
+
+
+class WithParameters(Call):
+    """A function with values for its parameters. A parameter that is left open is a variable of that name."""
+
+    @property
+    def parameters(self) -> dict[str, inspect.Parameter]:
+        given = inspect.signature(self.function).parameters
+        return {name: parameter for name, parameter in given.items() if parameter.kind is not parameter.VAR_POSITIONAL}
+
+    def open_parameters(self) -> None:
+        for parameter in self.parameters.values():
+            if parameter.default is parameter.empty and parameter.kind is not parameter.VAR_KEYWORD:
+                self.arguments.setdefault(parameter.name, Variable(parameter.name))
+
+    def values(self, variables: Variables) -> dict[str, Any]:
+        for key, argument in self.arguments.items():
+            if argument == Variable(key) and key not in variables:
+                raise ValueError(f"its parameter {key} needs a value, as in {self.name}({key}=1)")
+        return {key: argument.compute(variables) for key, argument in self.arguments.items()}
+
+
+class Rule(WithParameters):
+    """A policy or a discipline. Its parameters are fixed, and the model calls it."""
+
+    @property
+    def parameters(self) -> dict[str, inspect.Parameter]:
+        """All but the first, which is the state, the packet or the slot."""
+        first = next(iter(inspect.signature(self.function).parameters), None)
+        return {name: parameter for name, parameter in super().parameters.items() if name != first}
+
+    def compute(self, variables: Variables) -> Callable[..., Any]:
+        values = self.values(variables)
+        return functools.partial(self.function, **values) if values else self.function
+
+
+def built_in_rule(name: str, module: ModuleType) -> Callable[..., Any]:
+    """The function of that module, named as `freshest` or as `policies.freshest`."""
+    if name.endswith(".py"):
+        raise ValueError(f"name the function too, as in {name}:function")
+    for other, role in _ROLES.items():
+        if other is not module and _short(name, other) in _functions(other).keys() - _functions(module).keys():
+            raise ValueError(f"{name} is {role}, where {_ROLES[module]} is needed")
+    kind = "discipline" if module is disciplines else "policy"
+    return _functions(module)[validation.one_of(kind, _short(name, module), _functions(module))]
+
+
+def _short(name: str, module: ModuleType) -> str:
+    return name.removeprefix(module.__name__.removeprefix("analytic.") + ".")
+
+
+def _functions(module: ModuleType) -> dict[str, Callable[..., Any]]:
+    members = inspect.getmembers(module, inspect.isfunction)
+    return {name: member for name, member in members if member.__module__ == module.__name__ and name[0] != "_"}
+
+
+# A user's function that builds a model of any kind, with values for its parameters.
+
+
+class ModelFunction(WithParameters):
+    def compute(self, variables: Variables) -> Model:
+        values = self.values(variables)
+        try:
+            model = self.function(**values)
+        except ValueError as error:
+            raise ValueError(f"{self.name}: {error}") from error
+        except (Exception, SystemExit) as error:
+            raise ValueError(f"{self.name} raised {error!r}") from error
+        if not isinstance(model, Model):
+            raise ValueError(f"{self.name} must return a model, such as a SlottedSystem, but returned {model!r:.60}")
+        return model
+
 
 # A field that is nothing but a file may have any characters in its path.
 _FUNCTION_IN_FILE = re.compile(r"(?s)(?!(?:functools\.)?partial\()(?P<name>.+?\.py:\w+)\s*(?P<arguments>\(.*\))?")
@@ -139,7 +263,7 @@ class FieldReader(Reader):
         return self._folder / Path(name).expanduser()
 
     def _fit(self, name: str) -> Constant:
-        from experiments.storage.fits import load_fit  # the stored formats are slow to import
+        from experiments.storage.documents import load_fit  # the stored formats are slow to import
 
         return Constant(load_fit(self._path(name)))
 

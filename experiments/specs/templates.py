@@ -1,6 +1,11 @@
 """A model as the command line or a study file gives it: text that may name variables and files."""
 
+import ast
+import codecs
+import re
 import shlex
+import tomllib
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,12 +19,52 @@ from experiments.specs.expressions import (
     Variable,
     at_key,
     evaluate,
+    named_arguments,
     normal_name,
     variables_in,
 )
-from experiments.specs.fields import Construction, FieldReader
-from experiments.specs.model_functions import ModelFunction
-from experiments.specs.rules import WithParameters
+from experiments.specs.fields import (
+    Construction,
+    FieldReader,
+    ModelFunction,
+    WithParameters,
+    field_names,
+    names_a_function,
+)
+from experiments.specs.syntax import parse_syntax
+
+# TOML files as editors and shells save them.
+
+MAX_BYTES = 2**26
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    with path.open("rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"{path} is past the limit of {MAX_BYTES // 2**20} MB for a TOML file")
+    encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    try:
+        text = data.decode(encoding)
+    except UnicodeError:
+        raise ValueError(f"{path} is not UTF-8 text; save it as that") from None
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid TOML: {error}{_look_alike(text, str(error))}") from None
+
+
+def _look_alike(text: str, error: str) -> str:
+    """Text that is pasted from a page or a word processor may hold a space, quote or dash that only looks right."""
+    if not (place := re.search(r"at line (\d+), column (\d+)", error)):
+        return ""
+    line = text.split("\n")[int(place[1]) - 1]
+    character = line[int(place[2]) - 1 :][:1]
+    if character.isascii() or character.isalnum():
+        return ""
+    name = unicodedata.name(character, "control character").lower()
+    return f"; there stands a {name} (U+{ord(character):04X}), so type it anew as a plain character"
+
 
 # The fields that the command line has an option for.
 FLAGS = ("arrivals", "service", "capacity", "preempt", "replace", "loss", "policy", "deadline")
@@ -144,3 +189,37 @@ def _spec(value: Any, kind: str = "Hop") -> str:
     if isinstance(value, (list, tuple)):
         return f"[{', '.join(map(_spec, value))}]"
     return str(value)
+
+
+# A command's MODEL: one spec, a function in a Python file, or a TOML file of fields.
+
+_KINDS = {"Queue": Queue, "Network": Network}
+_CALL = re.compile(r"\s*[\w.]+\s*\(")  # how a spec begins
+_EXAMPLE = "'Queue(exponential(rate=1), erlang(mean=1, order=2))' or 'Network(success=[0.9, 0.3])'"
+
+
+def read_model(text: str) -> Template:
+    """A file's own files are found beside it."""
+    if names_a_function(text) and not _CALL.match(text):
+        return Template({"model": text})
+    if text.endswith(".py"):
+        raise ValueError(f"name the function that returns the model too, as in {text}:function")
+    if not text.lower().endswith(".toml") and ("(" in text or not Path(text).is_file()):
+        return Template(_fields_of_spec(text))
+    fields = read_toml(Path(text))
+    if fields.keys() & {"queues", "networks", "models", "grid"}:
+        raise ValueError(f"{text} is a study, not one model; run it with aoi study")
+    return Template(fields, Path(text).parent)
+
+
+def _fields_of_spec(text: str) -> dict[str, str]:
+    call = parse_syntax(text, _EXAMPLE)
+    if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
+        raise ValueError(f"{text!r:.60} is neither a TOML file nor a spec such as {_EXAMPLE}")
+    if call.func.id in ("SlottedSystem", "HybridSystem"):
+        raise ValueError(f"write a {call.func.id} in a Python file, and give FILE.py:function for the model")
+    name = validation.one_of("model", call.func.id, _KINDS)
+    arguments = named_arguments(call, name, field_names(_KINDS[name]))
+    if name == "Network" and "success" not in arguments:
+        raise ValueError("success must be given, as in Network(success=[0.9, 0.3])")
+    return {key: ast.unparse(argument) for key, argument in arguments.items()}

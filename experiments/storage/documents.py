@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 import platform
 import sys
@@ -11,6 +12,10 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+
+from analytic import validation
+from analytic.distributions.phase_type import MAX_ORDER, Branch, ErlangMixture
+from analytic.fitting.fit import Fit
 
 # The newest version of each stored format. Every older one must keep opening.
 VERSIONS = {"fit": 1, "baseline": 2, "study": 2, "reproduction": 2}
@@ -91,3 +96,29 @@ def _source_digest() -> str:
         for name in sorted(files):
             digest.update(repr((name, files[name].read_bytes().replace(b"\r\n", b"\n"))).encode())
     return digest.hexdigest()[:16]
+
+
+# Fitted distributions as files.
+
+
+def save_fit(path: Path, fit: Fit, report: dict[str, Any]) -> None:
+    write_text(path, document_text("fit", {"branches": [b._asdict() for b in fit.branches], "report": report}))
+
+
+def load_fit(path: Path) -> ErlangMixture:
+    content = load_document(path, "fit")
+    try:
+        branches = [
+            Branch(
+                validation.probability("weight", branch["weight"]),
+                validation.whole("order", branch["order"], 1, MAX_ORDER),
+                validation.positive("rate", branch["rate"]),
+            )
+            for branch in content["branches"]
+        ]
+        if not math.isclose(sum(branch.weight for branch in branches), 1):
+            raise ValueError("its weights do not sum to 1")
+        validation.whole("order", sum({b.rate: b.order for b in branches}.values()), 1, MAX_ORDER)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+    return ErlangMixture(branches)

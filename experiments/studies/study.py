@@ -1,5 +1,6 @@
 """Several models over a grid, exactly and by simulation."""
 
+import math
 import os
 import warnings
 from collections.abc import Mapping
@@ -7,20 +8,63 @@ from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from analytic import AccuracyWarning
-from experiments.specs.toml_files import read_toml
+from analytic.results import COLUMNS
+from experiments.specs.templates import read_toml
 from experiments.storage.documents import document_text, versions
 from experiments.storage.table_text import csv_text
-from experiments.studies.defining.definition import Study, define
-from experiments.studies.defining.grid import point_text
-from experiments.studies.reporting.ranking_table import ranking_table
-from experiments.studies.reporting.table import tabulate
-from experiments.studies.running.runner import Results, run_studies
-from experiments.studies.storing.outcomes import Status
+from experiments.studies.defining.definition import BEST, DIFFERENCES, MODEL, SIMULATE, Study, define, point_text
+from experiments.studies.reporting.ranking import ranking_table
+from experiments.studies.running.jobs import Status
+from experiments.studies.running.plan import Cell, Results, Summary, run_studies
 from experiments.studies.storing.store import Store
-from experiments.workers import Advance
+from experiments.workers.cluster import Advance
+
+# A study's table: every number, and its difference from the baseline's.
+
+
+def tabulate(study: Study, summaries: Mapping[Cell, Summary]) -> pd.DataFrame:
+    """A row for each statistic of each cell. A cell without a result has one row, with its note."""
+    rows = []
+    for cell, summary in summaries.items():
+        front = cell.model, cell.method, *study.grid.points[cell.point].values()
+        if not summary.rows:
+            rows.append((*front, *_without_result(summary.note).values()))
+            continue
+        own = summary.estimates
+        compared = study.baseline not in (None, cell.model) and cell.method != BEST
+        baseline = summaries[cell._replace(model=str(study.baseline))] if compared else None
+        numbers = np.column_stack([own.value, own.low, own.high, _differences(summary, baseline, cell.method)])
+        for key, row in zip(summary.rows, numbers.tolist(), strict=True):
+            at = math.nan if key.at is None else key.at
+            rows.append((*front, key.source, key.quantity, key.statistic, at, *row, summary.note))
+    table = pd.DataFrame(rows, columns=[MODEL, "method", *study.grid.variables, *COLUMNS, *DIFFERENCES, "note"])
+    return table if study.baseline else table.drop(columns=DIFFERENCES)
+
+
+def _without_result(note: str) -> dict[str, object]:
+    empty = dict.fromkeys([*COLUMNS, *DIFFERENCES], math.nan)
+    return {**empty, "source": 0, "quantity": "aoi", "statistic": "mean", "note": note}
+
+
+def _differences(summary: Summary, baseline: Summary | None, method: str) -> np.ndarray:
+    """(difference, low, high) for each row, from the baseline's row of the same key; NaN where it has none."""
+    differences = np.full((len(summary.rows), 3), np.nan)
+    shared = [key for key in summary.rows if key in baseline.rows] if baseline else []
+    if baseline and shared:
+        ours = [summary.rows[key] for key in shared]
+        theirs = [baseline.rows[key] for key in shared]
+        with np.errstate(invalid="ignore"):  # both may be infinite
+            if method == SIMULATE:
+                paired = summary.estimates[ours] - baseline.estimates[theirs]
+                differences[ours] = np.column_stack([paired.value, paired.low, paired.high])
+            else:
+                differences[ours, 0] = summary.estimates.value[ours] - baseline.estimates.value[theirs]
+    return differences
+
 
 Definition = str | os.PathLike[str] | Mapping[str, Any]
 _MAX_WARNINGS = 10
@@ -72,7 +116,7 @@ def run_study(
         ranking = ranking_table(defined, results.summaries)
         failures = sum(summary.status is Status.FAILED for summary in results.summaries.values())
         if store:
-            from experiments.studies.reporting.report import report
+            from experiments.studies.reporting.pictures import report
 
             manifest = _manifest(defined, settings, results, failures)
             store.write("results.csv", csv_text(table))

@@ -1,17 +1,57 @@
 """Running parcels of work on a Dask cluster whose workers have the same software as this process."""
 
+import functools
 import logging
+import os
+import pickle
+import threading
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager
 from functools import cache
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
+import joblib
+from threadpoolctl import ThreadpoolController
+
+from analytic import validation
+from analytic.inspection.packing import CannotCopy, pack
 from experiments.storage.documents import numerical_versions
 from experiments.workers.machine import Crash, MachineFailure
-from experiments.workers.parcels import carry_out
+
+# Independent pieces of work, on local processes or on a cluster.
+
+Advance = Callable[[int, int], None]  # how long work tells its progress: it is called with (done, total)
+
+
+# A piece of work, packed with the user's code, so that any process can carry it out on a fresh copy.
+
+_ONE_AT_A_TIME = threading.RLock()  # warnings and BLAS settings belong to the process, and Dask workers have threads
+
+
+def parcel_of(index: int, function: Callable[[Any], Any], piece: Any) -> bytes:
+    try:
+        return pack((index, function, piece))
+    except CannotCopy as error:
+        raise ValueError(f"a function {error}, so it cannot be sent to a worker") from None
+
+
+def carry_out(parcel: bytes) -> tuple[int, Any]:
+    """(index, function(piece)), of a parcel."""
+    index, function, piece = pickle.loads(parcel)
+    with _ONE_AT_A_TIME, _thread_pools().limit(limits=1):
+        return index, function(piece)
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  # its BLAS must be loaded to be found
+
+    return ThreadpoolController()
+
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -151,3 +191,61 @@ def _difference(ours: dict[str, str]) -> str:
     if name == "source":
         return "has another copy of aoilab's code"
     return f"has {name} {theirs.get(name)}, where this process has {ours[name]}" if name else ""
+
+
+# Running independent pieces of work here, on the local cores, or on a Dask cluster.
+
+
+def spread(
+    function: Callable[[Any], Any],
+    pieces: Sequence[Any],
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Iterator[tuple[int, Any]]:
+    """(index, function(piece)) as each finishes.
+
+    Every piece runs on a fresh copy with one BLAS thread, so its result does not depend on where or when it ran.
+
+    Raises:
+        MachineFailure: A local worker died, or the cluster lost its scheduler or all its workers.
+    """
+    workers = joblib.cpu_count() if workers is None else validation.whole("workers", workers, 1, 1024)
+
+    def parcel(index: int) -> bytes:
+        return parcel_of(index, function, pieces[index])
+
+    parcels = map(parcel, range(len(pieces)))
+    if scheduler and pieces:
+        yield from on_cluster(parcel, len(pieces), scheduler)
+    elif min(workers, len(pieces)) <= 1:
+        yield from map(carry_out, parcels)
+    else:
+        yield from _on_processes(parcels, min(workers, len(pieces)))
+
+
+def _on_processes(parcels: Iterable[bytes], workers: int) -> Iterator[tuple[int, Any]]:
+    parallel = joblib.Parallel(
+        workers, return_as="generator_unordered", batch_size=1, initializer=_follow, initargs=(os.getpid(),)
+    )
+    try:
+        results = parallel(map(joblib.delayed(carry_out), parcels))
+        try:
+            for result in results:  # noqa: UP028  # `yield from` would close them before the filter below is set
+                yield result
+        finally:
+            with warnings.catch_warnings(action="ignore"):  # joblib's advice about work that was cancelled
+                results.close()
+    except BrokenExecutor:
+        raise MachineFailure("a worker process died, perhaps for lack of memory; try fewer --workers") from None
+
+
+def _follow(parent: int) -> None:
+    """End this worker when its parent is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.getppid() == parent:
+        threading.Thread(target=watch, daemon=True).start()

@@ -6,7 +6,7 @@ import numpy as np
 
 from analytic.arrays import Floats, Integers
 from analytic.jit import compiled
-from analytic.model.event_table import EventTable
+from analytic.model.hybrid_system import EventTable
 from simulate.engines.simpy_hybrid import Race, Settings, race_of
 
 

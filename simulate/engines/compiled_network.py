@@ -6,14 +6,13 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from analytic.arrays import Floats, Integers
-from analytic.choices.slots import EACH, HIGHEST, Access, Slot, checked_access
+from analytic.choices.decisions import EACH, HIGHEST, Access, Slot, checked_access
 from analytic.jit import compiled
 from analytic.model.network import Network
 from analytic.model.with_memory import begin
 from simulate.engines.conventions import SlotArrays, of_scheduler
 from simulate.engines.network_traffic import Channels, NetworkTraffic, SlotDepartures, Streams, forked, uniform
-from simulate.functions.call import CALL, ROUNDING, calls_of, invoke
-from simulate.functions.pointers import call_python
+from simulate.functions.call import CALL, ROUNDING, call_python, calls_of, invoke
 
 
 class _Setting(NamedTuple):

@@ -9,8 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from analytic.arrays import Floats, Integers
-from analytic.choices.decisions import Packet, State, ask, rank
-from analytic.choices.slots import EACH, HIGHEST, Access, Slot, SlotWithFeedback, checked_access, slot_error
+from analytic.choices.decisions import (
+    EACH,
+    HIGHEST,
+    Access,
+    Packet,
+    Slot,
+    SlotWithFeedback,
+    State,
+    ask,
+    checked_access,
+    rank,
+    slot_error,
+)
 from analytic.jit import Function, compiled
 from analytic.model.with_memory import Rule
 from simulate.functions.call import Convention

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from analytic.arrays import Floats, Integers
-from analytic.inspection.copies import private_copy
+from analytic.inspection.packing import private_copy
 from analytic.model.network import Network
 from analytic.model.with_memory import Rule, WithMemory
 

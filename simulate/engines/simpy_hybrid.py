@@ -9,7 +9,7 @@ import numpy as np
 import simpy
 
 from analytic.arrays import Floats, Integers
-from analytic.model.event_table import EventTable
+from analytic.model.hybrid_system import EventTable
 
 
 class Race(NamedTuple):

@@ -8,7 +8,7 @@ import simpy
 from numpy.random import SeedSequence
 
 from analytic.arrays import Floats, Integers
-from analytic.choices.slots import EACH, HIGHEST, Access, Slot, SlotWithFeedback, ask_access
+from analytic.choices.decisions import EACH, HIGHEST, Access, Slot, SlotWithFeedback, ask_access
 from analytic.model.network import Network
 from analytic.model.with_memory import begin
 from simulate.engines.network_traffic import NetworkTraffic, SlotDepartures, forked, uniform

@@ -3,21 +3,160 @@
 The engine puts its question into arrays, runs `invoke(record)`, and reads the answer from other arrays.
 """
 
+import functools
+import hashlib
+import inspect
 import statistics
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic, register_jitable
 
+from analytic.jit import compiled
 from analytic.model.with_memory import Rule
 from simulate.functions.choice import Choice
-from simulate.functions.entry import Entry
 from simulate.functions.errors import Doubt, Trap
-from simulate.functions.pipeline import Function
-from simulate.functions.pointers import call_code, call_python
+from simulate.functions.pipeline import Function, renamed
+
+# How a compiled engine calls Python, or code that was compiled after it, and how such code finds its arguments.
+#
+# All go by addresses, so that the engine is compiled once for every function. Numba's cache of an engine does not
+# notice
+# a change here.
+
+_WORD = ir.IntType(64)
+
+
+@intrinsic
+def call_python(_: Any, address: Any) -> Any:
+    """Call the Python function with that `id`. What it raises, Ctrl-C too, comes out of the engine as it is."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        python = context.get_python_api(builder)
+        result = python.call_function_objargs(builder.inttoptr(arguments[0], python.pyobj), [])
+        with builder.if_then(cgutils.is_null(builder, result), likely=False):
+            context.call_conv.return_exc(builder)
+        python.decref(result)
+
+    return types.none(types.int64), emit
+
+
+@intrinsic
+def call_code(_: Any, address: Any, data: Any) -> Any:
+    """Call a `numba.cfunc` from a whole number to a whole number."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        function = builder.inttoptr(arguments[0], ir.FunctionType(_WORD, [_WORD]).as_pointer())
+        return builder.call(function, [arguments[1]])
+
+    return types.int64(types.int64, types.int64), emit
+
+
+def room_for(kind: types.Type) -> np.ndarray:
+    """Memory into which a value of that Numba type can be stored."""
+    context = cpu_target.target_context
+    return np.zeros(1 + context.get_abi_sizeof(context.get_value_type(kind)) // 8, np.int64)
+
+
+@intrinsic
+def store(_: Any, address: Any, value: Any) -> Any:
+    """Python must keep the value's arrays and generators alive for as long as it is loaded from there."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[1], builder.inttoptr(arguments[0], arguments[1].type.as_pointer()))
+
+    return types.none(types.int64, value), emit
+
+
+@intrinsic
+def load(_: Any, address: Any, kind: Any) -> Any:
+    """The stored value, of that type."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = builder.inttoptr(arguments[0], context.get_value_type(signature.return_type).as_pointer())
+        return _borrowed(context, builder, signature.return_type, builder.load(pointer))
+
+    return kind.instance_type(types.int64, kind), emit
+
+
+def _borrowed(context: Any, builder: Any, kind: types.Type, value: Any) -> Any:
+    """The value without Numba's counts of references, since Python owns it."""
+    if isinstance(kind, types.BaseTuple):
+        members = zip(kind.types, cgutils.unpack_tuple(builder, value, len(kind)), strict=True)
+        return context.make_tuple(builder, kind, [_borrowed(context, builder, *member) for member in members])
+    if isinstance(kind, (types.Array, types.NumPyRandomGeneratorType)):
+        model = context.data_model_manager[kind]
+        return model.set(builder, value, model.get(builder, value, "meminfo").type(None), "meminfo")
+    return value
+
+
+# The way into compiled code for an engine that knows only its address. That of a built-in rule is kept on disk.
+
+# All that goes into the code of a built-in rule, besides the engine's own function.
+_SOURCES = (
+    *(f"analytic.{name}" for name in ("choices.decisions", "choices.slots", "policies", "schedulers", "disciplines")),
+    *(f"{__package__}.{name}" for name in ("guard", "known", "last_bit", "pipeline", "pointers", "traps")),
+)
+_function: Any = None  # each copy of the two functions below has its own
+_kind: Any = None
+
+
+class Entry:
+    """`function` compiled for arguments of the Numba type `kind`. `name` tells what it calls."""
+
+    def __init__(self, function: Function, kind: Any, name: str, on_disk: bool) -> None:
+        sources = _source_of(*_SOURCES, function.__module__) if on_disk else ""
+        name = hashlib.sha256(f"{sources}{function.__qualname__}{kind}{name}".encode()).hexdigest()[:16]
+        inner = numba.njit(renamed(function, name), forceinline=True, no_cpython_wrapper=True)
+        self._kind = kind
+        self.raising = numba.njit(renamed(_raising, name, _function=inner, _kind=kind))
+        self.code = _cfunc(renamed(_catching, name, _function=inner, _kind=kind), on_disk)
+        self._store = (compiled if on_disk else numba.njit)(renamed(_store, name))
+
+    def data(self, arguments: tuple[Any, ...]) -> np.ndarray:
+        """What the code needs the address of. The caller keeps it and the arguments alive."""
+        data = room_for(self._kind)
+        self._store(data.ctypes.data, arguments)
+        return data
+
+
+def _store(address: int, arguments: tuple[Any, ...]) -> None:
+    store(address, arguments)
+
+
+def _raising(address: int) -> None:
+    _function(*load(address, _kind))
+
+
+def _catching(address: int) -> int:
+    """It is 1 if the function has raised."""
+    try:
+        _function(*load(address, _kind))
+    except Exception:
+        return 1
+    return 0
+
+
+def _cfunc(function: Function, on_disk: bool) -> Any:
+    if on_disk:
+        with suppress(RuntimeError):  # a read-only installation without a writable home
+            return numba.cfunc("int64(int64)", cache=True)(function)
+    return numba.cfunc("int64(int64)")(function)
+
+
+@functools.cache
+def _source_of(*modules: str) -> str:
+    return "".join(inspect.getsource(import_module(module)) for module in modules)
+
 
 CALL = np.dtype(
     [

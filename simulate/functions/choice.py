@@ -14,7 +14,7 @@ from analytic import disciplines, policies, schedulers
 from analytic.choices.decisions import policy_name
 from analytic.inspection.inspector import Inspection
 from simulate.functions.errors import Declined, SlowFunction
-from simulate.functions.last_bit import Rounding
+from simulate.functions.known import Rounding
 from simulate.functions.pipeline import Function, as_data, unwrapped, with_given
 
 COMPILING_SECONDS = 1.0  # about what Numba takes for a short function

@@ -11,7 +11,8 @@ from numba import types
 from numba.core import ir
 from numba.core.compiler_machinery import FunctionPass, register_pass
 
-from simulate.functions import known, traps
+from simulate.functions import known
+from simulate.functions import known as traps
 from simulate.functions.errors import Declined
 
 _NUMBERS = (types.boolean, types.int64, types.float64)  # each holds all values of those before it

@@ -21,7 +21,7 @@ from analytic.choices.decisions import chance, policy_name
 from simulate.functions import known
 from simulate.functions.errors import Declined
 from simulate.functions.guard import Guard
-from simulate.functions.last_bit import Rounding
+from simulate.functions.known import Rounding
 
 Function = Callable[..., Any]
 _LIBRARIES = {"numpy", "scipy", "numba", *sys.stdlib_module_names} - {"__main__"}

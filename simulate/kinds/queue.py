@@ -24,12 +24,12 @@ class QueueDriver(Driver):
         traffic = Traffic(queue, SeedSequence(seed))
         self._engine: Engine
         if compiled:
-            from simulate.engines.compiled_queue import compiled_engine
+            from simulate.engines.queue_kernel.events import compiled_engine
 
             self._engine = engine = compiled_engine(traffic, callbacks.expected)
             self._calls = engine.calls
         else:
-            from simulate.engines.simpy_queue import SimpyEngine
+            from simulate.engines.simpy_hop import SimpyEngine
 
             self._engine = SimpyEngine(traffic)
         self._max_backlog = MAX_BACKLOG

@@ -23,7 +23,7 @@ class SystemDriver(Driver):
             raise ValueError("a slotted system has no packets to log; read what you need by its measures")
         self._engine: Any
         if compiled:
-            from simulate.engines.compiled_system import CompiledSystem
+            from simulate.engines.system_kernel import CompiledSystem
 
             self._engine = CompiledSystem(system, SeedSequence(seed), callbacks.expected)
         else:

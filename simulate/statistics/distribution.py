@@ -10,13 +10,11 @@ from numpy.typing import ArrayLike
 from analytic import validation
 from analytic.arrays import Floats
 from analytic.distributions.expectation import Function
-from analytic.notebook import moments_table
-from simulate.statistics.batches import BATCHES
-from simulate.statistics.estimates import UNSEEN, Estimate, Pooling, estimate
-from simulate.statistics.penalty_means import Penalty
-from simulate.statistics.quantiles import Quantiles
+from analytic.results import moments_table
+from simulate.statistics.collection import Quantiles
+from simulate.statistics.estimates import BATCHES, UNSEEN, Estimate, Pooling, estimate
+from simulate.statistics.penalty_means import Penalty, Unseen, excess, widened
 from simulate.statistics.sawtooth import Record
-from simulate.statistics.unseen import Unseen, excess, widened
 
 _LARGEST = 1e290
 _ROUGH = 0.02  # a half-width, as a share of the value

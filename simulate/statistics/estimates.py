@@ -1,6 +1,7 @@
 """Estimates with 95 % intervals by batch means."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
@@ -9,8 +10,85 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from analytic.arrays import Floats, Integers
-from analytic.notebook import facts_table
-from simulate.statistics.digits import estimate_text
+from analytic.results import facts_table
+
+# How a sample path is cut up, and the sums from which its means and variances follow.
+#
+# A path has 32 batches, whose scatter gives every interval. Each has 8 segments, which serve only to measure how long
+# the path remembers. Every recorded value carries the number of its segment, in one byte.
+
+BATCHES = 32
+SEGMENTS_A_BATCH = 8
+SEGMENTS = BATCHES * SEGMENTS_A_BATCH
+
+
+def halved(rows: np.ndarray) -> np.ndarray:
+    """Neighbouring rows added up, which frees the second half for a run that doubles."""
+    return np.concatenate([rows[::2] + rows[1::2], np.zeros_like(rows[::2])])
+
+
+def from_the_end(rows: np.ndarray) -> Floats:
+    """Each row plus all that follow it."""
+    return rows[::-1].cumsum(axis=0, dtype=float)[::-1]
+
+
+class Moments(NamedTuple):
+    """For each segment, the weight and the weighted sums of x − `origin` and of its square.
+
+    An origin among the data keeps a small variance beside a large mean.
+    """
+
+    origin: float
+    sums: Floats
+
+    def by_batch(self) -> Floats:
+        """The three sums as rows."""
+        return self.sums.reshape(BATCHES, SEGMENTS_A_BATCH, 3).sum(axis=1).T
+
+
+# An estimate as text, with only the digits that its interval supports.
+
+_LOPSIDED = 1.3  # one side of the interval is this many times the other
+_ROUNDING = 1e-11
+
+
+def estimate_text(value: float, low: float, high: float) -> str:
+    """`6.115 ± 0.045`; a lopsided or open interval as `6.1 [5.8, 9.4]`; a missing one as `6.115 (no interval)`."""
+    if math.isnan(value):
+        return "no estimate"
+    if math.isnan(low) or math.isnan(high):
+        return f"{value:.4g} (no interval)"
+    sides = [side for side in (value - low, high - value) if _ROUNDING * abs(value) < side < math.inf]
+    if not sides:
+        return f"{value:.10g}" if math.isfinite(high - low) else f"{value:.4g} [{low:.4g}, {high:.4g}]"
+    if len(sides) == 2 and max(sides) <= _LOPSIDED * min(sides):
+        place = _second_digit(max(sides))
+        return f"{_rounded(value, place)} ± {_rounded(max(sides), place)}"
+    place = _second_digit(max(min(sides), max(sides) / 100))
+    return f"{_rounded(value, place)} [{_rounded(low, place)}, {_rounded(high, place)}]"
+
+
+def _exponent(number: float, digits: int) -> int:
+    """The power of ten of the first digit, after rounding to so many."""
+    return int(f"{number:.{digits - 1}e}".partition("e")[2])
+
+
+def _second_digit(width: float) -> int:
+    return _exponent(width, 2) - 1
+
+
+def _rounded(number: float, place: int) -> str:
+    """The number down to the digit that counts 10 to the power `place`."""
+    if number == 0 or math.isinf(number):
+        return f"{number + 0:g}"
+    rounded = round(number, -place) + 0.0  # without the sign of a negative zero
+    if rounded == 0:
+        return f"{0:.{-place}f}" if -6 <= place < 0 else "0"
+    first = _exponent(rounded, 15)
+    if first >= -4 and place <= 3:
+        return f"{rounded:.{max(-place, 0)}f}"
+    return f"{rounded:.{first - place}e}"
+
 
 _FEW_BATCHES = 10
 UNSEEN = 3.689  # a Poisson count of 0 has a mean below this, at 97.5 %
@@ -199,3 +277,46 @@ def _poisson_interval(chance: Floats, seen: Integers, one_trial: float) -> tuple
     most = each * gammaincinv(seen + 1, 0.975)
     few = seen < _FEW_BATCHES
     return np.where(few, least, chance), np.where(few, most, chance)
+
+
+# Estimates as plain numbers to store, and what stored replications say together.
+
+_NOISE = 6  # where the batches' parts begin among the stored numbers
+
+
+def stored(result: Estimate, paired: bool) -> list[float]:
+    """One estimate as value, low, high and what `pooled` needs besides. Some may be infinite or NaN.
+
+    With `paired` each batch's part in the error follows, which a single replication needs for a difference.
+    """
+    numbers = [result.value, result.low, result.high, result.bias, *result.margins()]
+    return [*map(float, numbers), *(result.noise.tolist() if paired else ())]
+
+
+def restored(value: float, low: float, high: float, noise: Sequence[float], probability: bool) -> list[float]:
+    """The `stored` numbers of an estimate of which only the interval, and perhaps the noise, were kept."""
+    if len(noise):
+        return stored(Estimate(value, low, high, np.array(noise, dtype=float)), paired=True)
+    if math.isinf(high) or (probability and value in (0, 1)):  # the spread of such replications says too little
+        return [value, low, high, 0.0, value - low, high - value]
+    return [value, low, high, 0.0, 0.0, 0.0]
+
+
+def pooled(replications: ArrayLike, least: ArrayLike = 0.0, most: ArrayLike = math.inf) -> Estimate:
+    """The estimates of several statistics, from `stored` numbers indexed by [replication][statistic].
+
+    One replication keeps its own intervals; several are independent values of each statistic. Intervals are cut to lie
+    between `least` and `most`. Subtract two results with the same seeds to get their paired difference.
+    """
+    numbers = np.array(replications, dtype=float)
+    count = len(numbers)
+    values, lows, highs, biases, below, above = numbers[..., :_NOISE].T
+    if count == 1:
+        noise = numbers[0, :, _NOISE:] if numbers.shape[-1] > _NOISE else np.full((len(values), 2), np.nan)
+        return Estimate(values[:, 0], lows[:, 0], highs[:, 0], noise, biases[:, 0])
+    with np.errstate(invalid="ignore"):
+        mean, bias = values.mean(axis=1), np.nan_to_num(biases, posinf=np.inf).mean(axis=1)
+        student = around(mean, (values - mean[:, None]) / math.sqrt(count * (count - 1)), bias)
+        # What a run allows for events that it did not see falls in step with the amount of data.
+        down, up = (np.fmax(side - biases, 0).mean(axis=1) / count for side in (below, above))
+        return estimate(mean, student.low - down, student.high + up, student.noise, bias).clipped(least, most)

@@ -14,9 +14,9 @@ import numpy as np
 from analytic.arrays import Floats, Integers
 from analytic.jit import kernel, step
 from analytic.results import TIMES
-from simulate.statistics.batches import SEGMENTS, Moments, halved
+from simulate.statistics.bins import Budget
 from simulate.statistics.collection import Values
-from simulate.statistics.edges import Budget
+from simulate.statistics.estimates import SEGMENTS, Moments, halved
 
 _AGE, _PEAK, _DELAY, _WAIT = range(len(TIMES))
 _Sums = tuple[float, float, float]  # a row of `Moments`

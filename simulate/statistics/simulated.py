@@ -11,8 +11,8 @@ from simulate.statistics.diagnostics.doubt import NotPickled
 from simulate.statistics.diagnostics.review import Review
 from simulate.statistics.distribution import WholeDistribution
 from simulate.statistics.estimates import Estimate, Pooling
+from simulate.statistics.penalty_means import Unseen
 from simulate.statistics.sample import Sample
-from simulate.statistics.unseen import Unseen
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -2,7 +2,7 @@ import pytest
 from scipy import stats
 
 from analytic import Network, Queue, best_policy, empirical, erlang, exponential, lognormal, solve
-from analytic.notebook import facts_table
+from analytic.results import facts_table
 from simulate import run
 
 QUEUE = Queue(exponential(1), exponential(1), preempt=1)

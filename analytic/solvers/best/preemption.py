@@ -12,11 +12,8 @@ from analytic.distributions.kinds import as_phase_type, describe
 from analytic.distributions.phase_type import PhaseType, exponential
 from analytic.errors import AccuracyWarning, NoExactSolution
 from analytic.model.queue import Queue
-from analytic.solvers.best.cost import Cost
-from analytic.solvers.best.lookup import best_preemption
-from analytic.solvers.best.preemption_step import Grid, Rule, Setting, Values
-from analytic.solvers.best.result import Best
-from analytic.solvers.best.service_grid import ServiceTimes
+from analytic.solvers.best.preemption_step import Grid, Rule, ServiceTimes, Setting, Values
+from analytic.solvers.best.result import Best, Cost, best_preemption
 
 TOLERANCE = 1e-3  # of the value, from it to `low` and to `high`
 _LEAST_ERROR = 1e-5  # for what no finer step reduces

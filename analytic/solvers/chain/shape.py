@@ -1,6 +1,9 @@
 """A queue split in two: its shape, which decides the chain's states and transitions, and the rates that fill it."""
 
 import math
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +13,46 @@ from analytic.arrays import Floats
 from analytic.choices.decisions import UNLIMITED, Discipline, Policy
 from analytic.distributions.kinds import period_of
 from analytic.distributions.phase_type import MAX_ORDER, MarkovArrivals, PhaseType
+from analytic.errors import NoExactSolution
+from analytic.markov.elimination import MAX_LINKS, too_dense
 from analytic.model.fields import for_each_source
-from analytic.model.hop import Hop
-from analytic.model.queue import Queue
-from analytic.solvers.chain.chances import Chance, Formula
+from analytic.model.queue import Hop, Queue
+
+# Chances as formulas in p, r and the loss, so that one layout of a chain serves all their values.
+
+
+@dataclass(frozen=True)
+class Formula:
+    """An operation on two chances or, without one, the queue's chance number `left`. Never 0 or 1."""
+
+    operation: Callable[[float, float], float] | None
+    left: Any
+    right: Any = None
+
+    def __add__(self, other: "Chance") -> "Formula":
+        return self if other == 0 else Formula(operator.add, self, other)
+
+    def __mul__(self, other: "Chance") -> "Formula":
+        return self if other == 1 else Formula(operator.mul, self, other)
+
+    def __rsub__(self, other: float) -> "Formula":
+        return Formula(operator.sub, other, self)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+Chance = float | Formula
+
+
+def value_of(chance: Chance, given: Sequence[float]) -> float:
+    """Its value where the queue's chances are those `given`."""
+    if not isinstance(chance, Formula):
+        return chance
+    if chance.operation is None:
+        return given[chance.left]
+    return chance.operation(value_of(chance.left, given), value_of(chance.right, given))
+
 
 _ONES = np.ones(MAX_ORDER)
 
@@ -140,3 +179,73 @@ def _hop_shape(hop: Hop, sources: int, rates: Rates, following: HopShape | None)
     servers, capacity = int(min(hop.servers, UNLIMITED)), int(min(hop.capacity, UNLIMITED))
     rule, chances = Rule(*map(rates.chance, hop.rule)), tuple(map(rates.chance, losses))
     return HopShape(servers, capacity, attempts, rule, hop.policy, hop.discipline, services, chances, alike)
+
+
+# How large a chain may be. Each limit is tried on the first estimate there is, so that a refusal comes early.
+
+MAX_STATES = 1_000_000
+MAX_CONTENTS = 200_000
+MAX_UNTAGGED_CONTENTS = 100_000
+MAX_SERVERS = 200
+_MAX_LINE_CONTENTS = 60_000  # lower, since in a line of hops most contents have patterns of their own
+# So many changes take long to list, and with so many transitions they would prove too densely linked to solve.
+_SLOW_CHANGES, _SLOW_TRANSITIONS = 5_000_000, 25_000_000
+_MAX_GRID_OPERATIONS = 1.5e10
+_FEW_CONTENTS = 50
+
+
+def too_large(size: str, limit: int, unit: str) -> NoExactSolution:
+    return NoExactSolution(
+        f"the exact chain has {size} {unit}, past the limit of {limit:,}; "
+        "lower the capacity, the servers, the sources or the phase-type orders, or simulate the queue"
+    )
+
+
+def check_shape(shape: Shape) -> None:
+    """What can be told before any content is listed."""
+    for hop in shape.hops:
+        if hop.servers > MAX_SERVERS:
+            raise too_large(f"states with {hop.servers:,}", MAX_SERVERS, "busy servers")
+        if hop.policy is None and hop.rule.preempt != 1 and hop.capacity > MAX_UNTAGGED_CONTENTS:
+            raise too_large(f"at least {hop.capacity:,} states in as many", MAX_UNTAGGED_CONTENTS, "buffer contents")
+    # The hops fill independently, and the tagged packet may be at any of them or past the last.
+    least = math.prod(map(_least_contents, shape.hops)) * (len(shape.hops) + 1)
+    if len(shape.hops) > 1 and least > _MAX_LINE_CONTENTS:
+        raise too_large(f"about {least:.3g} states or more in as many", _MAX_LINE_CONTENTS, "contents of its hops")
+    phases, operations = _grid(shape)
+    if phases > MAX_STATES:
+        raise too_large(f"at least {phases:,}", MAX_STATES, "states")
+    if operations > _MAX_GRID_OPERATIONS:
+        raise too_dense(phases)
+
+
+def is_affordable(shape: Shape, contents: int, states: int) -> bool:
+    """Whether a chain is a few grids of phases whose elimination is known to be within reach."""
+    phases, operations = _grid(shape)
+    return contents <= _FEW_CONTENTS and operations * states / phases <= _MAX_GRID_OPERATIONS
+
+
+def _grid(shape: Shape) -> tuple[int, int]:
+    """The phases of a content with all servers busy, and about the operations that eliminate them.
+
+    They form a grid, and elimination links all the states of a slice across it to one another.
+    """
+    orders = [stream.process.order for stream in shape.streams]
+    for hop in shape.hops:
+        orders += [max(service.order for service in hop.services)] * hop.servers
+    phases = math.prod(orders)
+    *_, second, longest = sorted(orders)
+    return phases, (phases // longest) ** 3 * longest // second
+
+
+def _least_contents(hop: HopShape) -> float:
+    fills = hop.policy is None and hop.rule.preempt != 1
+    return 1.0 + len(set(hop.alike)) * (hop.capacity if fills else hop.servers)
+
+
+def check_growth(changes: float, contents: int, states: int) -> None:
+    """From the changes out of each content so far, and the contents and states that are known."""
+    transitions = int(changes * states)
+    limit = _SLOW_TRANSITIONS if changes * contents > _SLOW_CHANGES else MAX_LINKS
+    if transitions > limit:
+        raise too_large(f"over {states:,} states and {transitions:,}", limit, "transitions")

@@ -2,22 +2,34 @@
 
 import dataclasses
 import math
+from collections import defaultdict
+from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
 from analytic import policies
-from analytic.distributions.general import Empirical
-from analytic.distributions.kinds import Arrivals, as_phase_type, describe, period_of
+from analytic.distributions.general import Empirical, ScipyDistribution
+from analytic.distributions.kinds import Arrivals, AtWill, as_phase_type, describe, period_of
 from analytic.distributions.phase_type import MarkovArrivals, PhaseType
-from analytic.distributions.scipy_adapter import ScipyDistribution
-from analytic.distributions.senders import AtWill
 from analytic.errors import InfiniteAge, NoExactSolution
 from analytic.model.fields import Source
-from analytic.model.hop import Hop
-from analytic.model.queue import Queue
-from analytic.solvers.all_sources import distinct_sources
+from analytic.model.queue import Hop, Queue
 from analytic.solvers.chain.solution import ChainSolution
 from analytic.solvers.solution import Solution, Sources
+
+# The exact result for source "all": a source picked at random in proportion to its weight.
+
+
+def distinct_sources(queue: Queue) -> dict[int, float]:
+    """The sources that count, with their weights. Of those that nothing tells apart, the first stands for all."""
+    reads_numbers = any(hop.policy is not None or hop.discipline is not None for hop in queue.hops)
+    firsts: dict[Hashable, int] = {}
+    weights: dict[int, float] = defaultdict(float)
+    for source, weight in enumerate(queue.source_weights):
+        if weight > 0:
+            traits = queue.sources[source], *((hop.service_of(source), hop.loss_of(source)) for hop in queue.hops)
+            weights[source if reads_numbers else firsts.setdefault(traits, source)] += weight
+    return weights
 
 
 def solve_queue(queue: Queue, method: str, source: Source) -> Solution:

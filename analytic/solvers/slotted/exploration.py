@@ -1,16 +1,162 @@
 """The chain of a network's states, grown from the first slot on by wherever the most probability flows."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from analytic.arrays import Floats, Integers
+from analytic.errors import NoExactSolution, PolicyError
+from analytic.jit import kernel
 from analytic.solvers.deepening import Budget
-from analytic.solvers.slotted.access import Decider
-from analytic.solvers.slotted.dynamics import AGE, FAR, HELD, Dynamics
+from analytic.solvers.slotted.dynamics import AGE, FAR, HELD, Decider, Dynamics, Sending, can_deliver, is_monotone
 from analytic.solvers.slotted.long_run import ClosedClass, Mask
-from analytic.solvers.slotted.numbering import Numbering
-from analytic.solvers.slotted.starving import FarAges
+
+# Numbers for states, in the order in which they are first seen.
+
+
+class Numbering:
+    """A hash table of equally shaped arrays of whole numbers, which takes a whole batch at a time."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._shape = shape
+        self._rows = np.zeros((0, int(np.prod(shape))), np.int32)
+        self._multipliers = np.random.default_rng(0).integers(2**62, size=self._rows.shape[1])
+        self._table = np.zeros(0, np.int32)
+        self.count = 0
+
+    @property
+    def states(self) -> Integers:
+        return self._rows[: self.count].reshape(-1, *self._shape)
+
+    def numbers(self, states: Integers) -> Integers:
+        if self.count + len(states) > len(self._rows):
+            known = self._rows[: self.count]
+            self._rows = np.zeros((2 * (self.count + len(states)), known.shape[1]), np.int32)
+            self._table = np.full(2 * len(self._rows), -1, np.int32)
+            self.count = 0
+            self._enter(known)
+        return self._enter(states.reshape(len(states), -1))
+
+    def _enter(self, rows: Integers) -> Integers:
+        numbers = np.zeros(len(rows), np.int32)
+        homes = ((rows @ self._multipliers) >> 24) % len(self._table)
+        self.count = _look_up(rows, homes, self._table, self._rows, self.count, numbers)
+        return numbers
+
+
+@kernel(lambda rows, *rest: rows.size)
+def _look_up(rows: Integers, homes: Integers, table: Integers, known: Integers, count: int, numbers: Integers) -> int:
+    for row in range(len(rows)):
+        place = homes[row]
+        while True:
+            number = table[place]
+            if number < 0:
+                number = table[place] = count
+                count += 1
+                for column in range(rows.shape[1]):
+                    known[number, column] = rows[row, column]
+                break
+            column = 0
+            while column < rows.shape[1] and known[number, column] == rows[row, column]:
+                column += 1
+            if column == rows.shape[1]:
+                break
+            place = (place + 1) % len(table)
+        numbers[row] = number
+    return count
+
+
+# Whether a source starves, so that one state may stand for all its ages from a cut on.
+#
+# The policy is asked about true ages only, so no cut can change its decisions. The one exception is a source that
+# starves, whose age never stops growing. Once it reaches its cut it is far. If the policy tells some far ages apart, or
+# lets the source deliver, the cut was too low. The built-in schedulers are monotone in each age, so their answers at
+# the
+# cut and at a huge age are a proof. A user's policy is asked at many more ages, which is none.
+
+_FIRST_CUT = 16
+_SEARCHED = 10_000  # ages in a row
+_HUGE = 2**50
+_EXTREMES = (0, 1), (_HUGE, 1), (_HUGE, _HUGE), (0, _HUGE)
+
+# How far past their cuts the far ages are shown to be, and how much more for each of their rank.
+Showing = tuple[Integers | int, int]
+
+
+class FarAges:
+    """`spend` is called with the number of states before the policy is asked about them."""
+
+    def __init__(self, dynamics: Dynamics, decider: Decider, spend: Callable[[int], None]) -> None:
+        self._dynamics, self._decider, self._spend = dynamics, decider, spend
+        sources = len(dynamics.followed)
+        self.cuts = np.full(sources, _FIRST_CUT + 2 * sources)
+        self.are_met = np.zeros(sources, bool)
+        self._searched: set[bytes] = set()
+
+    def keep_above(self, served: Integers) -> None:
+        """A source that still delivers at such an age is not starving, so its cut stays out of the way."""
+        self.cuts = np.where(self.are_met, self.cuts, np.maximum(self.cuts, served + _FIRST_CUT))
+
+    def raise_cuts(self, sources: Mask) -> None:
+        self.cuts[sources] *= 4
+        self.are_met[sources] = False
+
+    def sending(self, states: Integers, showing: Showing = (0, 1)) -> Sending:
+        ages, held = states[:, AGE].astype(np.int64), states[:, HELD]
+        if self.are_met.any():
+            beyond, gap = showing
+            shown = np.maximum(self.cuts, held + 1) + np.reshape(beyond, (-1, 1)) + gap * (ages - FAR)
+            ages = np.where(ages >= FAR, shown, ages)
+        return self._decider.sending(ages, held, self._dynamics.success(states))
+
+    def that_matter(self, states: Integers, showings: Sequence[Showing] = _EXTREMES) -> Mask:
+        """By [state, source], the far ages whose cut is too low, as the policy's answers to these showings tell."""
+        far = states[:, AGE] >= FAR
+        if not (rows := far.any(axis=1)).any():
+            return far
+        states, answers = states[rows], []
+        delivers = np.zeros((len(states), len(self.cuts)), bool)
+        for showing in showings:
+            self._spend(len(states))
+            try:
+                with np.errstate(all="ignore"):
+                    sending = self.sending(states, showing)
+            except NoExactSolution:
+                raise
+            except PolicyError:
+                return far  # the policy may never meet these ages; if it does, a higher cut shows its fault
+            outcomes = self._dynamics.outcomes(states, sending)
+            np.logical_or.at(delivers, outcomes.origins, outcomes.delivered)
+            answers.append(np.column_stack(sending))
+        delivers &= far[rows]
+        varies = np.any(np.not_equal(answers, answers[0]), axis=(0, 2))[:, None]
+        far[rows] = np.where(delivers.any(axis=1, keepdims=True), delivers, far[rows] & varies)
+        return far
+
+    def search(self, states: Integers, chances: Floats) -> Mask:
+        """The sources whose cut is too low, as a user's policy tells in the likely states of a closed class."""
+        far = states[0, AGE] >= FAR
+        key = (far * self.cuts).tobytes()
+        if far.any() and not self._decider.is_batched and self._dynamics.alone is None and key not in self._searched:
+            self._searched.add(key)
+            beyond = np.append(1 + np.arange(_SEARCHED), np.geomspace(_SEARCHED, _HUGE, 100).astype(np.int64))
+            drawn = np.random.default_rng(0).choice(states, len(beyond), p=chances)
+            for part in np.split(np.arange(len(beyond)), [100, 1000]):
+                if (too_low := self.that_matter(drawn[part], [(0, 1), (beyond[part], 1)])).any():
+                    return too_low.max(axis=0)
+        return np.zeros_like(far)
+
+    def caveat(self, source: int) -> str:
+        """What every answer must say if this source is far for ever; nothing, if that proves it to starve."""
+        network = self._dynamics.network
+        if self._dynamics.alone is not None or is_monotone(network, source) or not can_deliver(network, source):
+            return ""
+        return (
+            f"source {source} is taken to starve, which is not proved: the policy was asked at ages up to "
+            f"{self.cuts[source] + _SEARCHED:,} and a few beyond, and never served it"
+        )
+
 
 _BATCH_ENTRIES = 500_000
 _LONG_WAIT = 64  # slots

@@ -1,25 +1,77 @@
 """The best policy of a slotted system, within a budget if there is one."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from analytic import validation
-from analytic.arrays import Floats
+from analytic.arrays import Floats, Integers
 from analytic.errors import AccuracyWarning, NoExactSolution
-from analytic.model.slotted_system import SlottedSystem
-from analytic.solvers.best.cost import Cost
-from analytic.solvers.best.result import Best
+from analytic.model.fields import Function
+from analytic.model.slotted_system import SlottedSystem, numbers_in
+from analytic.solvers.best.result import Best, Cost
 from analytic.solvers.deepening import Cuts, OutOfReach, Reading, confirm
 from analytic.solvers.slotted_system.field_limits import STARVING_LIMIT, deeper_cuts
 from analytic.solvers.slotted_system.listing import Chain, Listing
-from analytic.solvers.slotted_system.lookup import as_function
 from analytic.solvers.slotted_system.mixing import Mixer, units_of
-from analytic.solvers.slotted_system.occupancy import Occupancy
-from analytic.solvers.slotted_system.solution import ACCURACY, solve_system
+from analytic.solvers.slotted_system.solution import ACCURACY, Occupancy, solve_system
+
+# The best policy of a slotted system, as an ordinary function with its table fixed by `functools.partial`.
+
+
+def as_function(system: SlottedSystem, chain: Chain, policy: Floats) -> Function:
+    """`policy` has the chance of each of the chain's choices."""
+    places = np.arange(len(policy)) - np.searchsorted(chain.origins, chain.origins)
+    chances = np.zeros((len(chain.states), places.max() + 1))
+    chances[chain.origins, places] = policy
+    order = np.lexsort(chain.fields.T[::-1])
+    is_plain = not callable(system.actions) and numbers_in(system.start) == list(system.start)
+    chances = chances[order]
+    certain = np.where(chances.max(axis=1) == 1, chances.argmax(axis=1), -1)
+    table = {"fields": np.ascontiguousarray(chain.fields[order].T), "certain": certain, "chances": chances}
+    return functools.partial(best_action if is_plain else best_allowed_action, actions=system.actions, **table)
+
+
+def best_action(state: Any, luck: Any, actions: Any, fields: Floats, certain: Integers, chances: Floats) -> Any:
+    """For a list of actions and a state without tuples in it. This form compiles."""
+    return actions[_look_up(state, luck, fields, certain, chances)]
+
+
+def best_allowed_action(state: Any, luck: Any, actions: Any, fields: Floats, certain: Integers, chances: Floats) -> Any:
+    allowed = tuple(actions(state) if callable(actions) else actions)
+    return allowed[min(_look_up(numbers_in(state), luck, fields, certain, chances), len(allowed) - 1)]
+
+
+def _look_up(numbers: Any, luck: Any, fields: Floats, certain: Integers, chances: Floats) -> int:
+    """The action's place among those allowed. A field past its cut counts as at the cut.
+
+    Args:
+        fields: By [field, state], with the states in ascending order.
+        certain: For each state, the place, or -1 where a coin is tossed.
+        chances: By [state, place].
+    """
+    first, end = 0, len(chances)
+    for field, number in enumerate(numbers):
+        end = _bisect(fields[field], first + 1, end, number, True)
+        first = _bisect(fields[field], first, end, fields[field, end - 1], False)
+    return certain[first] if certain[first] >= 0 else luck.pick(chances[first])
+
+
+def _bisect(values: Floats, first: int, end: int, number: float, to_the_right: bool) -> int:
+    """As in the module `bisect`, which does not compile. NumPy's search takes seconds to."""
+    while first < end:
+        middle = (first + end) // 2
+        if values[middle] < number or (to_the_right and values[middle] == number):
+            first = middle + 1
+        else:
+            end = middle
+    return first
+
 
 _CONFIRMED = 2e-7  # of the value, between two cuts
 _MARGIN = 1e-9  # the share of a budget that is left unspent, so that rounding cannot break it

@@ -2,21 +2,67 @@
 
 import functools
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
+from analytic.arrays import Floats
 from analytic.errors import NoExactSolution
 from analytic.model.fields import ALL, Source
 from analytic.model.slotted_system import SlottedSystem
-from analytic.solvers.deepening import FAINT, Cuts, OutOfReach, Reading, confirm
-from analytic.solvers.slotted.age_table import Table, mixed
-from analytic.solvers.slotted.slot_distribution import SlotDistribution
-from analytic.solvers.slotted_system.field_limits import STARVING_LIMIT, deeper_cuts
+from analytic.solvers.deepening import FAINT, Budget, Cuts, OutOfReach, Reading, confirm
+from analytic.solvers.slotted.long_run import long_run
+from analytic.solvers.slotted.slot_distribution import SlotDistribution, Table, mixed
+from analytic.solvers.slotted_system.field_limits import STARVING_LIMIT, can_fall, deeper_cuts
 from analytic.solvers.slotted_system.listing import Chain, Listing
-from analytic.solvers.slotted_system.occupancy import Occupancy
-from analytic.solvers.slotted_system.scouting import can_fall
 from analytic.solvers.solution import Solution, Sources
+
+# Where a cut chain spends its time under a policy, and how much it meets the cut.
+
+_SECONDS_A_MOVE = 2e-6
+_OFTEN = 1e-3  # a cut that the classes meet so often is too low, whatever happens on the way
+
+
+class Occupancy:
+    """The long run from the start, if each choice is made in its state with the chance that `policy` has for it.
+
+    Attributes:
+        endings: The chance of ending in each closed class.
+        within: A sparse matrix of the shares of slots, by [class, choice].
+        shares: The mean share of slots of each choice.
+        missed: For each field, the chance that it is held on the way to a class.
+        held: That, plus the share of slots in which it may be held in the class where this is greatest.
+    """
+
+    def __init__(self, chain: Chain, policy: Floats, budget: Budget) -> None:
+        self.chain, self.policy = chain, policy
+        made = np.flatnonzero(policy)
+        choosing = csr_array((policy[made], (chain.origins[made], made)), (len(chain.states), len(policy)))
+        matrix = choosing @ chain.moves
+        budget.plan(_SECONDS_A_MOVE * matrix.nnz, 0, "its chain takes too long to solve")
+        classes = long_run(matrix, chain.ages, budget).classes
+        states = np.concatenate([each.states for each in classes])
+        chances = np.concatenate([each.chances for each in classes])
+        ends = np.cumsum([0, *(len(each.states) for each in classes)])
+        self.endings = np.array([each.share for each in classes])
+        self.within = csr_array((chances, states, ends), (len(classes), len(chain.states))) @ choosing
+        self.shares = self.endings @ self.within
+
+        self.held = (self.within @ chain.holds).max(axis=0)
+        self.missed = np.zeros(len(self.held))
+        holds = choosing @ chain.holds > 0
+        holds[states] = False
+        if self.held.max() < _OFTEN and 0 not in states and (is_open := holds.any(axis=1)).any():
+            self.missed = long_run(csr_array(matrix * ~is_open[:, None]), chain.ages, budget, is_open).lost @ holds
+            self.held += self.missed
+
+    @cached_property
+    def starved(self) -> Any:
+        """By [class, source], whether the age grows and never falls."""
+        return (self.within @ self.chain.rises > 0) & (self.within @ self.chain.falls == 0)
+
 
 ACCURACY = 1e-6
 MAX_AGE = 10_000_000

@@ -13,8 +13,7 @@ from analytic.distributions.exact import ExactDistribution
 from analytic.distributions.kinds import period_of
 from analytic.distributions.phase_type import PhaseType
 from analytic.errors import InfiniteAge, NoExactSolution
-from analytic.markov.absorbing import AbsorbingChain
-from analytic.markov.dense import off_diagonal
+from analytic.markov.dense import AbsorbingChain, off_diagonal
 from analytic.markov.elimination import links_of, stationary
 from analytic.model.queue import Queue
 from analytic.results import TIMES
@@ -22,11 +21,19 @@ from analytic.solvers.chain.solution import ChainSolution
 from analytic.solvers.deepening import Budget
 from analytic.solvers.solution import Solution
 from analytic.solvers.unlimited.confirmed import Confirmed, Version, Versions
-from analytic.solvers.unlimited.matrices import Process, mixed, outcomes, process_of
 from analytic.solvers.unlimited.next_delivery import by_chain
 from analytic.solvers.unlimited.periodic_source import cut_ages, steady_ladder, uncut_ages
 from analytic.solvers.unlimited.transform import by_transform
-from analytic.solvers.unlimited.workload import Stream, Workload, check_phases, steady_workload
+from analytic.solvers.unlimited.workload import (
+    Process,
+    Stream,
+    Workload,
+    check_phases,
+    mixed,
+    outcomes,
+    process_of,
+    steady_workload,
+)
 
 _MAX_LOAD = 1 - 1e-5  # nearer to 1, rounding in the load itself would cost the tenth digit
 _MAX_COUNTED_PHASES = 40  # with more, finite buffers are the cheaper route, as their chains are sparse

@@ -11,7 +11,7 @@ from analytic.arrays import Floats
 from analytic.distributions.exact import SF, ExactDistribution
 from analytic.distributions.expectation import Function, values_of
 from analytic.errors import NoExactSolution
-from analytic.markov.absorbing import AbsorbingChain
+from analytic.markov.dense import AbsorbingChain
 from analytic.solvers.deepening import FAINT, Budget, Reading, confirm
 
 # The chance of meeting the cut, at each depth. The first two confirm most moments; the others are for far tails.

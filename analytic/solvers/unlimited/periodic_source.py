@@ -13,19 +13,15 @@ import numpy as np
 from scipy import sparse
 
 from analytic.arrays import Floats
-from analytic.distributions.absorption import Absorption
-from analytic.distributions.periodic_absorption import PeriodicAbsorption
+from analytic.distributions.absorption import Absorption, PeriodicAbsorption
 from analytic.errors import NoExactSolution
-from analytic.markov.absorbing import AbsorbingChain
-from analytic.markov.dense import inverse, off_diagonal
+from analytic.markov.dense import AbsorbingChain, inverse, off_diagonal
 from analytic.markov.elimination import links_of
 from analytic.markov.flow import Flow
-from analytic.markov.periods import Periods
-from analytic.markov.starts import AtJump
-from analytic.solvers.unlimited.ahead import Ahead, kron
+from analytic.markov.periods import AtJump, Periods
 from analytic.solvers.unlimited.confirmed import Version
-from analytic.solvers.unlimited.matrices import Outcome
-from analytic.solvers.unlimited.workload import check_phases
+from analytic.solvers.unlimited.next_delivery import Ahead, kron
+from analytic.solvers.unlimited.workload import Outcome, check_phases
 
 _MAX_ROUNDS = 200  # about 30 are needed
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import pyarrow as pa
 
-from experiments.measurements.file_limits import MAX_NESTING, check_fields, too_deep
-from experiments.measurements.formats.sheet import cut_short
-from experiments.measurements.formats.typed import Typed
-from experiments.measurements.names import LIST, TIME
+from experiments.measurements import text as file_limits
+from experiments.measurements.formats.delimited import Delimited
+from experiments.measurements.formats.sheet import LIST, TIME, Parquet, Sheet, Typed, cut_short
+from experiments.measurements.text import MAX_NESTING, File, Text, check_fields, too_deep
 
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 _START = re.compile(rb'\s*(\{\s*"|\[\s*([\[{"\]]|(null|NaN|-?\d[\d.eE+-]*)\s*(,|\]\s*\Z)))')
@@ -131,3 +131,31 @@ def _fields(record: dict[str, Any], prefix: str = "", depth: int = 1) -> Iterato
             yield from _fields(value, f"{prefix}{name}.", depth + 1)
         else:
             yield prefix + name, value
+
+
+# Which reader a file needs. Its content tells, and not its name.
+
+_PARQUET = rb"PAR1"
+_ZIP = b"PK\x03\x04"
+
+
+def is_text(file: File) -> bool:
+    return file.read(0, 4) not in (_PARQUET, _ZIP)
+
+
+def file_sheet(file: File, encoding: str | None, single_column: bool | None = False) -> Sheet:
+    """`single_column` says whether lines such as 12,5 are one number or two; None leaves that to the header."""
+    if file.read(0, 4) == _PARQUET:
+        return Parquet(file)
+    if file.read(0, 4) == _ZIP:
+        from experiments.measurements.formats.workbook import workbook_as_csv  # openpyxl is slow to load
+
+        sheet = Delimited(Text(workbook_as_csv(file)), delimiter=",")
+        sheet.line_word = "row"
+        sheet.has_stand_ins = True
+        return sheet
+    text = Text(file, encoding)
+    if is_json(text.start()):
+        file_limits.check_size("the size of the JSON", file.size(), file_limits.MAX_JSON)
+        return json_sheet(text.whole().decode())
+    return Delimited(text, single_column)

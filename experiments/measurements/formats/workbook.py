@@ -14,10 +14,9 @@ from zipfile import BadZipFile, ZipFile
 import openpyxl
 from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
 
-from experiments.measurements import file_limits
-from experiments.measurements.file_limits import MAX_FIELDS, check_size
-from experiments.measurements.names import TIME, UNSTORED
-from experiments.measurements.opening import File
+from experiments.measurements import text
+from experiments.measurements.formats.sheet import TIME, UNSTORED
+from experiments.measurements.text import MAX_FIELDS, File, check_size
 
 _EXCEL_ROWS = 2**20
 _MOST_MERGED = 10_000_000
@@ -83,7 +82,7 @@ def _seconds(stored: str) -> Decimal:
 def _check_archive(file: File) -> None:
     with ZipFile(file.stream) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())  # zipfile reads no further than this
-        check_size(f"the unpacked size of {file.name}", unpacked, file_limits.MAX_WORKBOOK)
+        check_size(f"the unpacked size of {file.name}", unpacked, text.MAX_WORKBOOK)
         if not any(name.startswith("xl/") and name.endswith(".xml") for name in archive.namelist()):
             raise ValueError(f"{file.name} is an archive but no xlsx spreadsheet; unpack it, or save it as xlsx or CSV")
 
@@ -115,5 +114,5 @@ def _csv(rows: dict[int, Row]) -> bytes:
     for number in range(1, max(rows) + 1):
         row = rows.get(number, {})
         writer.writerow(" ".join(row.get(column, "").splitlines()) for column in range(1, width + 1))
-        check_size("the text of the worksheet", content.tell(), file_limits.MAX_WORKBOOK)
+        check_size("the text of the worksheet", content.tell(), text.MAX_WORKBOOK)
     return content.getvalue().encode()

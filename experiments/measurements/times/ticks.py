@@ -4,18 +4,80 @@ import math
 import warnings
 from dataclasses import dataclass, field
 from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from analytic.arrays import Integers
-from experiments.measurements.formats.sheet import Cells, Mask
-from experiments.measurements.names import UNKNOWN_UNIT
-from experiments.measurements.times import dates
-from experiments.measurements.times.dates import Kind
-from experiments.measurements.times.numerals import Numbers, Numerals, may_be_plain
-from experiments.measurements.times.plain import read_plain
+from analytic.jit import kernel
+from experiments.measurements.formats.sheet import UNKNOWN_UNIT, Cells, Mask
+from experiments.measurements.times import numerals
+from experiments.measurements.times.numerals import Kind, Numbers, Numerals, may_be_plain
+
+# Plain decimal numerals, read exactly in one pass. Nearly all large logs have these, and general casts are slow.
+
+_PLACES = 18
+_POWERS = 10 ** np.arange(_PLACES + 1)
+_MOST_BEFORE_A_DIGIT = 2**63 // 10 - 1
+_ZERO, _POINT, _MINUS = b"0.-"
+_NOT_PLAIN = -1
+
+
+class Plain(NamedTuple):
+    """Each value is whole + fraction / 10^18, both with its sign. A missing one is 0."""
+
+    whole: Integers
+    fraction: Integers
+    places: int  # the most that any numeral has
+
+    def ticks(self, origin: int, places: int) -> Integers:
+        return (self.whole - origin) * 10**places + self.fraction // 10 ** (_PLACES - places)
+
+
+def read_plain(text: pa.StringArray, known: Integers) -> Plain | None:
+    """None unless each known cell is digits, with at most a minus sign and a decimal point."""
+    _, offsets, characters = text.buffers()
+    starts = np.frombuffer(offsets, np.uint32)[text.offset : text.offset + len(text) + 1]
+    whole, fraction = np.zeros((2, len(text)), np.int64)
+    places = _scan(np.frombuffer(characters or b"", np.uint8), starts, known, whole, fraction)
+    return None if places == _NOT_PLAIN else Plain(whole, fraction, places)
+
+
+@kernel(lambda characters, *_: len(characters))
+def _scan(characters: Integers, starts: Integers, known: Integers, whole: Integers, fraction: Integers) -> int:
+    most_places = 0
+    for row in range(len(known)):
+        if not known[row]:
+            continue
+        start, end = np.uint64(starts[row]), np.uint64(starts[row + 1])  # unsigned indices spare a check of each
+        sign = -1 if characters[start] == _MINUS else 1
+        value = 0
+        digits = 0
+        point = -1  # the number of digits before it
+        for place in range(start + np.uint64(sign < 0), end):
+            character = characters[place]
+            digit = int(character) - _ZERO
+            if 0 <= digit <= 9 and value <= _MOST_BEFORE_A_DIGIT:
+                value = 10 * value + digit
+                digits += 1
+            elif character == _POINT and point < 0:
+                whole[row] = sign * value
+                value = 0
+                point = digits
+            else:
+                return _NOT_PLAIN
+        places = digits - point if point >= 0 else 0
+        if digits == 0 or places > _PLACES:
+            return _NOT_PLAIN
+        if point >= 0:
+            fraction[row] = sign * value * _POWERS[_PLACES - places]
+        else:
+            whole[row] = sign * value
+        most_places = max(most_places, places)
+    return most_places
+
 
 _MOST_TICKS = 4e18
 _DECIMAL_DIGITS = 38  # of Arrow's decimal type
@@ -71,7 +133,7 @@ class Clock:
 
     def read(self, columns: list[Cells]) -> list[Part]:
         if (kind := self._settled_kind(columns)) is not Kind.NUMBERS:
-            return [(*dates.nanoseconds(cells, kind), 9) for cells in columns]
+            return [(*numerals.nanoseconds(cells, kind), 9) for cells in columns]
         parts = [part for cells in columns if (part := self._plain_part(cells))]
         if len(parts) < len(columns):
             parts = list(map(self._part, columns, self._numerals.read(columns)))
@@ -87,11 +149,11 @@ class Clock:
             elif places < self.places:
                 ticks[rows] *= 10 ** min(self.places - places, 18)
         if self.kind is Kind.TIMES_OF_DAY:
-            ticks[known] = dates.across_midnight(ticks[known])
+            ticks[known] = numerals.across_midnight(ticks[known])
         return ticks, known
 
     def _settled_kind(self, columns: list[Cells]) -> Kind:
-        kinds = [kind for cells in columns if (kind := dates.kind_of(cells.first()))]
+        kinds = [kind for cells in columns if (kind := numerals.kind_of(cells.first()))]
         if self.kind is None:
             self.kind = next(iter(kinds), Kind.NUMBERS)
             if self.kind is Kind.LOCAL:

@@ -1,17 +1,63 @@
 """Who transmits under the best policy of a network."""
 
+import math
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from analytic import Network
-from analytic.arrays import Integers
-from analytic.choices.slots import Slot
+from analytic import Network, Queue, State
+from analytic.arrays import Floats, Integers
+from analytic.choices.decisions import Slot
+from analytic.model.slotted_system import Calls, SlottedSystem, names_in, with_numbers
 from analytic.solvers.best.result import Best
+from analytic.solvers.slotted_system.listing import ScriptedLuck
 from experiments.plots import style
-from experiments.plots.regions import legend, regions
+
+# A map in which each cell has the colour of the choice that is made there.
+
+
+def regions(ax: Axes, x: Floats | Integers, y: Floats | Integers, choices: Floats, labels: Sequence[str]) -> None:
+    """`choices[row, column]` is the number of a label, or NaN for a state that does not occur."""
+    colours = ListedColormap([style.fill(k) for k in range(len(labels))])
+    ax.pcolormesh(_edges(x), _edges(y), choices, cmap=colours, vmin=-0.5, vmax=len(labels) - 0.5, rasterized=True)
+    ax.grid(False)
+
+
+def legend(figure: Figure, labels: Sequence[str], marks: Sequence[Artist] = ()) -> None:
+    patches = [Patch(color=style.fill(k), label=label) for k, label in enumerate(labels)]
+    figure.legend(handles=[*patches, *marks], loc="outside upper center", ncols=2 if marks else 3, frameon=False)
+
+
+def _edges(centres: Floats | Integers) -> Floats:
+    half = np.diff(centres).min() / 2 if len(centres) > 1 else 0.5
+    return np.concatenate([[centres[0] - half], (centres[1:] + centres[:-1]) / 2, [centres[-1] + half]])
+
+
+# When the best policy of a queue preempts.
+
+_CELLS = 200
+
+
+def queue_map(best: Best) -> Figure:
+    ages, times = (np.linspace(0, reach, _CELLS) for reach in best.reach)
+    preempts = np.full((len(times), len(ages)), np.nan)
+    for row, column in np.argwhere(times[:, None] <= ages):  # no packet is older than the monitor's
+        state = State(source=0, serving=0, newest=-1, count=1, capacity=1, elapsed=times[row], age=ages[column])
+        preempts[row, column] = best.policy(state).preempt > 0.5
+    figure, (ax,) = style.panels(1, 1, size=(5.6, 3.8))
+    labels = ["drop the arrival", "preempt"]
+    regions(ax, ages, times, preempts, labels)
+    ax.set(xlabel="age at the monitor", ylabel="time in service so far", xlim=(0, None), ylim=(0, None))
+    legend(figure, labels)
+    return figure
+
 
 _MAX_AGES = 60  # along an axis; a longer one has cells of several ages
 
@@ -60,3 +106,62 @@ def _transmitting(sources: tuple[int, ...]) -> str:
 def _conditions(network: Network) -> str:
     markov = any(len(link.success) > 1 for link in network.links)
     return "when every source has a new packet" + (" and its channel is at its best" if markov else "")
+
+
+# The best action of a slotted system, drawn over its state.
+
+_VISIBLE = 1e-6  # a coin with a smaller chance is not shown
+_MAX_NOTES = 12
+
+
+def slotted_system_map(best: Best) -> Figure:
+    """A cell for each state, as far as the policy mostly goes. One with a coin toss has the likelier action."""
+    system = best.model
+    assert isinstance(system, SlottedSystem)
+    names = names_in(system.start)
+    if len(names) > 2:
+        raise ValueError(f"the best action is drawn over one or two fields, but this state has {len(names)}")
+    states = best.policy.keywords["fields"].T
+    states = states[(np.abs(states) <= np.array(best.reach) + 1).all(axis=1)]
+    chances = [_chances(system, numbers) for numbers in states.tolist()]
+    labels = sorted({label for each in chances for label in each})
+
+    points = np.pad(states, ((0, 0), (0, 2 - len(names))))
+    (across, columns), (upward, rows) = (np.unique(values, return_inverse=True) for values in points.T)
+    cells = np.full((len(upward), len(across)), np.nan)
+    cells[rows, columns] = [labels.index(max(each, key=each.__getitem__)) for each in chances]
+    figure, (ax,) = style.panels(1, 1, size=(5.6, 3.6 if len(names) == 2 else 1.3))
+    regions(ax, across, upward, cells, labels)
+    ax.set(xlabel=style.literal(names[0]), ylabel=style.literal(names[-1]))
+    ax.yaxis.set_visible(len(names) == 2)
+    for axis, values in (ax.xaxis, across), (ax.yaxis, upward):
+        axis.set_major_locator(MaxNLocator("auto", integer=not (values % 1).any()))
+
+    marks = []
+    tosses = [(point, each) for point, each in zip(points, chances, strict=True) if len(each) > 1]
+    for k, (point, each) in enumerate(tosses[:_MAX_NOTES]):
+        text = ", ".join(f"{label} with chance {chance:.3g}" for label, chance in sorted(each.items()))
+        marks += ax.plot(*point, "osD^v*"[k % 6], color="black", markerfacecolor="white", label=text)
+    legend(figure, [f"action {label}" for label in labels], marks)
+    return figure
+
+
+def _chances(system: SlottedSystem, numbers: list[float]) -> dict[str, float]:
+    """Of the policy's actions in the state with these numbers, by their labels."""
+    state = with_numbers(system.start, (int(number) if number.is_integer() else number for number in numbers))
+    outcomes = ScriptedLuck().outcomes(Calls(system).action, state)
+    return {style.literal(action): chance for action, chance in outcomes if chance > _VISIBLE}
+
+
+# The best policy of each kind of model, drawn over its states.
+
+
+def decision_map(best: Best) -> Figure:
+    if not math.isfinite(best.value):
+        raise ValueError("every policy has an infinite value here, so there is no decision map")
+    match best.model:
+        case Queue():
+            return queue_map(best)
+        case Network():
+            return network_map(best)
+    return slotted_system_map(best)

@@ -1,25 +1,138 @@
 """One run of a study: one model, by one method, in one replication. This is all that a worker has to import."""
 
 import dataclasses
+import inspect
 import math
+import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from enum import StrEnum
 from typing import Any, NamedTuple
 
 import analytic
-from analytic import NoExactSolution, solve
+from analytic import AccuracyWarning, NoExactSolution, solve
 from analytic.errors import OnlyBounded
-from analytic.inspection.copies import reseed
+from analytic.inspection.inspector import Inspection
+from analytic.inspection.packing import CannotCopy, reseed
+from analytic.inspection.parts import members_of
 from analytic.model.fields import ALL, Model, Source
 from analytic.results import TIMES, bounds, penalty_statistic
-from experiments.fresh_runs import run_copy
-from experiments.studies.defining.request import BEST, SIMULATE, SOLVERS, Request
-from experiments.studies.storing.outcomes import Key, Outcome, Row, Status, failure
+from experiments.studies.defining.definition import BEST, SIMULATE, SOLVERS, Request
 from experiments.workers.machine import MachineFailure, is_full_disk
-from simulate import Estimate
-from simulate.functions.errors import SlowFunction
-from simulate.statistics.replications import stored
+from simulate import Estimate, run
+from simulate.functions.errors import ChangedItself, SlowFunction
+from simulate.statistics.estimates import stored
+
+# A run of a private copy, as each replication of a study and each trial of `optimize` is.
+
+
+def run_copy(copy: Model, **options: Any) -> Any:
+    """Warns of whatever this run may pass on to the next: an object that all copies share, or a library's variables.
+
+    Raises:
+        CannotCopy: The copies share something, and the run has changed a function.
+    """
+    seen = Inspection(tuple(function for _, function in copy.functions()))
+    watched = Inspection((seen.value, seen.found_by_text) if seen.shares else None)
+    before = {name: _digest_of_variables(name) for name in sorted(seen.installed)}
+    with warnings.catch_warnings(action="ignore", category=ChangedItself):  # the copy is thrown away
+        result = run(copy, **options)
+
+    if watched.changed(with_process=False):
+        raise CannotCopy(f"a function keeps state and uses {seen.shares}, which cannot be copied for each run")
+    if seen.shares:
+        _warn(f"a function uses {seen.shares}, which cannot be copied")
+    for name, digest in before.items():
+        if _digest_of_variables(name) != digest:
+            _warn(f"the run has changed a variable of the library {name}, which is not copied")
+    return result
+
+
+def _digest_of_variables(module: str) -> str:
+    members = members_of(sys.modules[module]).values()
+    return Inspection([member for member in members if not (callable(member) or inspect.ismodule(member))]).digest
+
+
+def _warn(cause: str) -> None:
+    message = f"{cause}; runs share it, so the result holds only if no run learns from another through it"
+    warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+
+# What one run of a study leaves behind.
+
+
+class Status(StrEnum):
+    """The values are stored, and but for DONE each begins the note in a study's table."""
+
+    DONE = "done"
+    BOUND = "lower bound"  # in place of a best policy that is out of reach
+    NOT_EXACT = "no exact solution"
+    FAILED = "failed"
+
+
+class Key(NamedTuple):
+    """Which number a row holds."""
+
+    source: Source
+    quantity: str
+    statistic: str
+    at: float | None = None
+
+    @property
+    def is_probability(self) -> bool:
+        return self.quantity == "packets" or (self.statistic == "tail" and self.quantity != "measure")
+
+    @property
+    def can_be_negative(self) -> bool:
+        return self.quantity == "measure" or self.statistic.startswith("penalty:")
+
+
+class Row(NamedTuple):
+    """A value and, unless it is exact, its interval.
+
+    Attributes:
+        bias: The error that more replications would not average away, such as that of binning.
+        below, above: How far the interval reaches past Student's: for the bias, and for events that were rarely seen.
+        noise: Each batch's part in the sampling error, where it is needed to pair two single runs.
+    """
+
+    key: Key
+    value: float
+    low: float
+    high: float
+    bias: float = 0.0
+    below: float = 0.0
+    above: float = 0.0
+    noise: Sequence[float] = ()
+
+    @classmethod
+    def from_numbers(cls, key: Key, numbers: Sequence[float]) -> "Row":
+        """From the flat list that `simulate.statistics.replications` works with."""
+        value, low, high, bias, below, above, *noise = numbers
+        return cls(key, value, low, high, bias, below, above, noise)
+
+    def numbers(self) -> list[float]:
+        return [self.value, self.low, self.high, self.bias, self.below, self.above, *self.noise]
+
+
+class Outcome(NamedTuple):
+    """What a job has found.
+
+    Attributes:
+        notes: The run's warnings. If the status is not DONE, the first says why.
+        on_speed: Its warnings of slow functions. They depend on the clock and the worker, so no table has them.
+    """
+
+    status: Status
+    rows: Sequence[Row] = ()
+    notes: Sequence[str] = ()
+    on_speed: Sequence[str] = ()
+
+
+def failure(reason: str) -> Outcome:
+    return Outcome(Status.FAILED, notes=[reason])
+
 
 SEED_STRIDE = 10**6  # replication k runs with seed × SEED_STRIDE + k
 _HIDDEN = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)

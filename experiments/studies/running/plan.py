@@ -1,18 +1,75 @@
 """The distinct jobs of some studies, each under a digest of all that its outcome depends on."""
 
 import hashlib
+import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from analytic.inspection.copies import CannotCopy, pack
+import numpy as np
+
 from analytic.inspection.inspector import Inspection
+from analytic.inspection.packing import CannotCopy, pack
 from analytic.model.fields import ALL, Model
 from experiments.storage.documents import numerical_versions
-from experiments.studies.defining.definition import Setting, Study
-from experiments.studies.defining.grid import Point
-from experiments.studies.defining.request import SIMULATE
-from experiments.studies.running.jobs import Job, caught_warnings, reason, reduced
-from experiments.studies.running.summary import Cell
+from experiments.studies.defining.definition import BEST, SIMULATE, Point, Setting, Study
+from experiments.studies.running.jobs import (
+    Job,
+    Key,
+    Outcome,
+    Status,
+    caught_warnings,
+    failure,
+    perform_all,
+    reason,
+    reduced,
+)
+from experiments.studies.storing.store import Store
+from experiments.workers.cluster import Advance, spread
+from experiments.workers.machine import Crash
+from simulate.functions.errors import SlowFunction
+from simulate.statistics.estimates import Estimate, pooled
+
+# The replications of one model, by one method, at one point, taken together.
+
+_NOTHING = Estimate(np.empty(0), np.empty(0), np.empty(0), np.empty((0, 2)))
+
+
+class Cell(NamedTuple):
+    model: str
+    method: str
+    point: int  # its place in the grid
+
+
+class Summary(NamedTuple):
+    """A cell's replications taken together. `estimates` has a value for each row, at the place that `rows` gives."""
+
+    status: Status
+    note: str
+    rows: Mapping[Key, int]
+    estimates: Estimate
+
+    def get(self, key: Key) -> Estimate | None:
+        """None where there is no such row, or data were too few for a value."""
+        place = self.rows.get(key)
+        return None if place is None or math.isnan(self.estimates.value[place]) else self.estimates[place]
+
+
+def summarise(replications: Sequence[Outcome], notes: Sequence[str] = ()) -> Summary:
+    """One replication keeps its own intervals; several are independent values of each statistic."""
+    if missing := [outcome for outcome in replications if not outcome.rows]:
+        replications, notes = missing[:1], ()
+    first = replications[0]
+    note = "; ".join(dict.fromkeys([*(note for outcome in replications for note in outcome.notes), *notes]))
+    if first.status is not Status.DONE:
+        note = f"{first.status}: {note}"
+    if missing:
+        return Summary(first.status, note, {}, _NOTHING)
+    keys = [row.key for row in first.rows]
+    least = [-math.inf if key.can_be_negative else 0 for key in keys]
+    most = [1 if key.is_probability else math.inf for key in keys]
+    estimates = pooled([[row.numbers() for row in outcome.rows] for outcome in replications], least, most)
+    return Summary(first.status, note, {key: place for place, key in enumerate(keys)}, estimates)
 
 
 class Planned(NamedTuple):
@@ -132,3 +189,62 @@ def _build(study: Study, name: str, point: Point) -> _Built:
         except Exception as error:
             return _Built(None, Inspection(None), {}, [reason(error)])
     return _Built(model, Inspection(model), study.budget_at(point), list(map(str, caught)))
+
+
+# The grid runner, which serves users' studies and the paper's figures alike.
+
+
+class Results(NamedTuple):
+    summaries: dict[Cell, Summary]
+    fingerprints: dict[str, str | None]
+
+
+def run_studies(
+    studies: Sequence[Study],
+    workers: int | None = None,
+    scheduler: str | None = None,
+    store: Store | None = None,
+    advance: Advance = lambda done, total: None,
+) -> list[Results]:
+    """The results of each study. Equal jobs run once, and those that the store holds do not run."""
+    plan = Plan(studies)
+    outcomes: dict[str, Outcome] = {}
+    if store:
+        outcomes = store.outcomes(plan.jobs)
+        for notice in plan.notices.values():
+            warnings.warn(notice, stacklevel=4)
+
+    bundles = _bundles({key: job for key, job in plan.jobs.items() if key not in outcomes})
+    pieces = [[plan.jobs[key] for key in keys] for keys in bundles]
+    slow: set[str] = set()
+    advance(len(outcomes), len(plan.jobs))
+    for index, results in spread(perform_all, pieces, workers, scheduler):
+        if isinstance(results, Crash):
+            results = [failure(str(results))] * len(bundles[index])
+        slow |= {notice for outcome in results for notice in outcome.on_speed}
+        finished = dict(zip(bundles[index], results, strict=True))
+        if store:
+            kept = [key for key in finished if finished[key].status is not Status.FAILED and key not in plan.unkept]
+            store.add({key: finished[key] for key in kept})
+        outcomes |= finished
+        advance(len(outcomes), len(plan.jobs))
+    for notice in sorted(slow):
+        warnings.warn(notice, SlowFunction, stacklevel=4)
+    return [_results(study, outcomes) for study in plan.studies]
+
+
+def _results(plan: StudyPlan, outcomes: Mapping[str, Outcome]) -> Results:
+    summaries = {}
+    for cell, (keys, notes) in plan.cells.items():
+        replications = [outcomes[key] for key in keys] or [Outcome(Status.FAILED, notes=notes)]
+        summaries[cell] = summarise(replications, notes)
+    return Results(summaries, plan.fingerprints)
+
+
+def _bundles(jobs: Mapping[str, Job]) -> list[list[str]]:
+    """The keys of the jobs that travel together. An exact job may take a millisecond, less than sending it does."""
+    slow = [[key] for method in (BEST, SIMULATE) for key, job in jobs.items() if job.method == method]
+    exact = [key for key, job in jobs.items() if job.method not in (BEST, SIMULATE)]
+    size = min(len(exact) // 64 + 1, 32)
+    quick = [exact[first : first + size] for first in range(0, len(exact), size)]
+    return quick[:1] + slow + quick[1:]  # on a first run, one worker compiles the solver while the others simulate

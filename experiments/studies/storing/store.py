@@ -1,15 +1,55 @@
 """A study's folder: finished jobs in an SQLite file, and a record of which files beside it are the study's own."""
 
 import hashlib
+import json
+import math
 import sqlite3
 from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from experiments.storage.documents import VERSIONS, write_text
-from experiments.studies.storing import stored_outcomes
-from experiments.studies.storing.outcomes import Outcome
+from experiments.studies.running.jobs import Key, Outcome, Row, Status
 from experiments.workers.machine import MachineFailure, is_full_disk
+from simulate.statistics.estimates import restored
+
+# An outcome as the JSON text that a store holds, in each version of the format.
+
+
+def encode(outcome: Outcome) -> str:
+    return json.dumps({"status": outcome.status, "rows": list(map(_columns, outcome.rows)), "notes": outcome.notes})
+
+
+def decode(text: str) -> Outcome:
+    stored = json.loads(text)
+    return Outcome(Status(stored["status"]), list(map(_row, stored["rows"])), stored["notes"])
+
+
+def decode_version_1(text: str) -> Outcome:
+    """Version 1 has parallel lists, and an outcome without rows has its status in front of its note."""
+    stored = json.loads(text)
+    if not stored["keys"]:
+        first, *others = stored["notes"] or [f"{Status.FAILED}: no result"]
+        status, _, reason = first.partition(": ")
+        return Outcome(Status(status), [], [reason, *others])
+    noises = stored["noise"] or [[]] * len(stored["keys"])
+    rows = []
+    for (*names, at), (value, low, high), noise in zip(stored["keys"], stored["numbers"], noises, strict=True):
+        key = Key(*names)._replace(at=None if math.isnan(at) else at)
+        rows.append(Row.from_numbers(key, restored(value, low, high, noise, key.is_probability)))
+    return Outcome(Status.DONE, rows, stored["notes"])
+
+
+def _columns(row: Row) -> dict[str, Any]:
+    columns = row._asdict()
+    return columns.pop("key")._asdict() | columns
+
+
+def _row(columns: dict[str, Any]) -> Row:
+    key = Key(*(columns.pop(name) for name in Key._fields))
+    return Row(key, **columns)
+
 
 STORE = "finished.sqlite"
 OUTPUTS = ("results.csv", "manifest.json", "report.html")
@@ -38,7 +78,7 @@ class Store:
     def outcomes(self, wanted: Container[str]) -> dict[str, Outcome]:
         with self._explained():
             rows = self._db.execute("SELECT key, outcome FROM outcomes")
-            return {key: stored_outcomes.decode(text) for key, text in rows if key in wanted}
+            return {key: decode(text) for key, text in rows if key in wanted}
 
     def add(self, outcomes: Mapping[str, Outcome]) -> None:
         with self._explained(), self._db:
@@ -75,10 +115,10 @@ class Store:
             self._check_outputs({digest for (digest,) in db.execute("SELECT digest FROM written")})
             if version == 1:
                 rows = db.execute("SELECT key, outcome FROM outcomes")
-                self._insert({key: stored_outcomes.decode_version_1(text) for key, text in rows})
+                self._insert({key: decode_version_1(text) for key, text in rows})
 
     def _insert(self, outcomes: Mapping[str, Outcome]) -> None:
-        rows = [(key, stored_outcomes.encode(outcome)) for key, outcome in outcomes.items()]
+        rows = [(key, encode(outcome)) for key, outcome in outcomes.items()]
         self._db.executemany("INSERT OR REPLACE INTO outcomes VALUES (?, ?)", rows)
 
     def _check_outputs(self, own: Container[str]) -> None:

@@ -11,8 +11,16 @@ import numpy as np
 
 from analytic.arrays import Floats, Integers
 from analytic.choices.decisions import Decision, Packet, State
-from simulate.engines.queue_kernel.containers import ENDING, LINK, Record, Records, empty_lists, record, tournament
-from simulate.engines.queue_kernel.inlining import step
+from simulate.engines.queue_kernel.containers import (
+    ENDING,
+    LINK,
+    Record,
+    Records,
+    empty_lists,
+    record,
+    step,
+    tournament,
+)
 from simulate.engines.traffic import Block, Contenders, Traffic
 from simulate.functions.call import CALL
 

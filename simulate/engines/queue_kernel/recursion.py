@@ -12,8 +12,7 @@ import numpy as np
 
 from analytic.arrays import Floats, Integers
 from simulate.engines.queue_kernel import containers
-from simulate.engines.queue_kernel.containers import Records, record, replay, tournament
-from simulate.engines.queue_kernel.inlining import addresses, entry
+from simulate.engines.queue_kernel.containers import Records, addresses, entry, record, replay, tournament
 from simulate.engines.traffic import Departures, Traffic
 
 _RUN = record(

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from analytic.arrays import Floats
-from simulate.statistics.diagnostics import load, long_times, path, phases, stuck, switching
+from simulate.statistics.diagnostics import doubt as path
+from simulate.statistics.diagnostics import doubt as switching
+from simulate.statistics.diagnostics import load, long_times, stuck
+from simulate.statistics.diagnostics import load as phases
 from simulate.statistics.diagnostics.doubt import Doubt, Observed, named
-from simulate.statistics.diagnostics.missed_states import missed_states
-from simulate.statistics.diagnostics.never_reset import never_reset
-from simulate.statistics.unseen import Unseen
+from simulate.statistics.diagnostics.missed_states import missed_states, never_reset
+from simulate.statistics.penalty_means import Unseen
 
 
 class Review:

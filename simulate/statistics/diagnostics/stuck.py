@@ -15,7 +15,7 @@ from numpy.random import SeedSequence
 
 from analytic.arrays import Floats, Integers
 from analytic.errors import PolicyError
-from analytic.inspection.copies import CannotCopy
+from analytic.inspection.packing import CannotCopy
 from simulate.statistics.diagnostics.doubt import Doubt, Observed
 from simulate.statistics.sample import ENOUGH_PEAKS
 

@@ -20,9 +20,8 @@ from analytic import (
     solve,
     two_moment,
 )
-from analytic.distributions.expectation import values_of
+from analytic.distributions.expectation import growth_of, values_of
 from analytic.distributions.kinds import as_distribution
-from analytic.distributions.probing import growth_of
 
 M = exponential(1)
 

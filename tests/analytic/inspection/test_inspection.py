@@ -15,8 +15,8 @@ import pytest
 from scipy import stats
 
 from analytic import AccuracyWarning, Hop, Network, Queue, erlang, exponential, lognormal, policies
-from analytic.inspection.copies import CannotCopy, pack, private_copy, private_model
 from analytic.inspection.inspector import Inspection
+from analytic.inspection.packing import CannotCopy, pack, private_copy, private_model
 from analytic.model.with_memory import with_memory
 from experiments.specs.penalties import Penalty
 

@@ -6,7 +6,7 @@ import pytest
 import sympy
 
 from analytic import Event, HybridSystem, solve
-from analytic.model import event_table
+from analytic.model import hybrid_system
 from simulate import run
 
 RESET = {"monitor": 0}
@@ -64,8 +64,8 @@ def test_errors_name_their_cause(build, message):
     ids=["deep", "wide", "events"],
 )
 def test_a_system_without_end_is_refused(events, monkeypatch):
-    monkeypatch.setattr(event_table, "MAX_ENTRIES", 30_000)
-    monkeypatch.setattr(event_table, "MAX_STATES", 12_000)
+    monkeypatch.setattr(hybrid_system, "MAX_ENTRIES", 30_000)
+    monkeypatch.setattr(hybrid_system, "MAX_STATES", 12_000)
     with pytest.raises(ValueError, match="no end"):
         HybridSystem(0, events)
 

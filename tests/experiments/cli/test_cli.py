@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from experiments.cli import progress
+from experiments.cli import terminal as progress
 from experiments.workers.machine import MachineFailure
 
 QUEUE = "--arrivals 'exponential(rate=2)' --service 'erlang(mean=1, order=2)'"

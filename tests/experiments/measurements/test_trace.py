@@ -173,7 +173,7 @@ def test_a_penalty(aoi):
 
 def test_a_long_log_is_measured_in_pieces(monkeypatch):
     """Shuffled rows with ties and stale deliveries, against the age at the middle of each unit of time."""
-    monkeypatch.setattr("simulate.statistics.logged._PIECE", 7)
+    monkeypatch.setattr("simulate.statistics.sample._PIECE", 7)
     rng = np.random.default_rng(1)
     sent = rng.permutation(200)
     received = sent + rng.integers(1, 5, 200)

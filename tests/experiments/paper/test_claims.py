@@ -7,8 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from experiments.paper.claims import finding
-from experiments.paper.verdicts import Finding
+from experiments.paper.verdicts import Finding, finding
 
 RESULTS = Path(__file__).parents[3] / "results"
 

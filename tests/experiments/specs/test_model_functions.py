@@ -6,8 +6,7 @@ from pathlib import Path
 import pytest
 
 from analytic import Network, Queue, erlang, exponential
-from experiments.specs.models import read_model
-from experiments.specs.templates import Template
+from experiments.specs.templates import Template, read_model
 
 CODE = """
 from analytic import *

@@ -11,9 +11,8 @@ from hypothesis import strategies as st
 
 import analytic
 from analytic import Hop, Network, Queue, State, disciplines, erlang, exponential, policies, schedulers
-from experiments.specs.models import read_model
 from experiments.specs.penalties import Penalty
-from experiments.specs.templates import Template
+from experiments.specs.templates import Template, read_model
 
 MODELS = (Path(__file__).parent / "models.txt").read_text().splitlines()
 PYTHON = {"analytic": analytic, "functools": functools, "math": math, "inf": math.inf}

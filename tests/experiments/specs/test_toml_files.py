@@ -1,6 +1,6 @@
 import pytest
 
-from experiments.specs.toml_files import read_toml
+from experiments.specs.templates import read_toml
 
 
 @pytest.mark.parametrize(

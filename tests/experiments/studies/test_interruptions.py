@@ -16,8 +16,8 @@ from experiments import study
 from experiments.storage.table_text import csv_text
 from experiments.studies.study import run_study
 from experiments.workers import cluster
+from experiments.workers.cluster import spread
 from experiments.workers.machine import Crash, MachineFailure
-from experiments.workers.spreading import spread
 
 # A run prints a mark as it begins. Its helper cannot be pickled by name.
 POLICY = """
@@ -69,7 +69,7 @@ def undisturbed(file):
 
 @pytest.fixture(autouse=True)
 def no_report(monkeypatch):
-    monkeypatch.setattr("experiments.studies.reporting.report.report", lambda *parts: "")
+    monkeypatch.setattr("experiments.studies.reporting.pictures.report", lambda *parts: "")
 
 
 @pytest.fixture

@@ -127,7 +127,7 @@ def explores(slot, memory, rate):
 
 
 def test_a_memory_starts_anew_and_its_runs_are_kept(tmp_path, performed, monkeypatch):
-    monkeypatch.setattr("experiments.studies.reporting.report.report", lambda *parts: "")
+    monkeypatch.setattr("experiments.studies.reporting.pictures.report", lambda *parts: "")
 
     def rule():
         return with_memory(explores, (np.ones(2), np.ones(2), np.random.default_rng()))

@@ -14,10 +14,9 @@ from experiments.storage.table_text import csv_text
 from experiments.studies.defining.definition import define
 from experiments.studies.reporting.pictures import pictures
 from experiments.studies.reporting.ranking import contests
-from experiments.studies.reporting.table import tabulate
-from experiments.studies.running.summary import Cell, summarise
-from experiments.studies.storing.outcomes import Key, Outcome, Row, Status
-from experiments.studies.study import run_study
+from experiments.studies.running.jobs import Key, Outcome, Row, Status
+from experiments.studies.running.plan import Cell, summarise
+from experiments.studies.study import run_study, tabulate
 
 MEAN = Key(0, "aoi", "mean")
 AXES = ["rank", "µ", "points"]

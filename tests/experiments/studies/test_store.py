@@ -15,7 +15,7 @@ import pytest
 
 from experiments import study
 from experiments.storage import documents
-from experiments.studies.storing.outcomes import Key, Status
+from experiments.studies.running.jobs import Key, Status
 from experiments.studies.storing.store import Store
 from experiments.workers.machine import MachineFailure
 
@@ -29,7 +29,7 @@ DECIDE = "from analytic import DROP, PREEMPT\ndef decide(state):\n    return PRE
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("experiments.studies.reporting.report.report", lambda *parts: "")
+    monkeypatch.setattr("experiments.studies.reporting.pictures.report", lambda *parts: "")
 
 
 def mean_age(policy, workers=1):

@@ -33,10 +33,9 @@ from analytic import (
 )
 from simulate import run
 from simulate.engines import traffic
-from simulate.engines.compiled_queue import compiled_engine
-from simulate.engines.queue_kernel.events import EventEngine
+from simulate.engines.queue_kernel.events import EventEngine, compiled_engine
 from simulate.engines.queue_kernel.recursion import RecursionEngine, follows_recursion
-from simulate.engines.simpy_queue import SimpyEngine
+from simulate.engines.simpy_hop import SimpyEngine
 from simulate.engines.traffic import Traffic
 
 M = exponential(1)

@@ -15,9 +15,8 @@ from scipy.stats import chisquare
 from analytic import PolicyError, SlottedSystem, best_policy
 from examples.harvesting import sensor
 from simulate import run
-from simulate.engines.compiled_system import CompiledSystem
-from simulate.engines.luck import lucks
-from simulate.engines.simpy_system import SimpySystem
+from simulate.engines.simpy_system import SimpySystem, lucks
+from simulate.engines.system_kernel import CompiledSystem
 from simulate.functions import choice
 
 MODELS = runpy.run_path(str(Path(__file__).parents[2] / "reference" / "systems.py"))

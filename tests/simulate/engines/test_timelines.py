@@ -22,8 +22,8 @@ from analytic import (
     periodic,
     policies,
 )
-from simulate.engines.compiled_queue import compiled_engine
-from simulate.engines.simpy_queue import SimpyEngine
+from simulate.engines.queue_kernel.events import compiled_engine
+from simulate.engines.simpy_hop import SimpyEngine
 from simulate.engines.traffic import Traffic
 
 M = exponential(1)

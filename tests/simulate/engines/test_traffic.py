@@ -27,10 +27,9 @@ from analytic import (
 )
 from analytic.distributions.kinds import as_arrivals
 from simulate import run
-from simulate.engines.clock import ticks_per_unit
-from simulate.engines.compiled_queue import compiled_engine
+from simulate.engines.queue_kernel.events import compiled_engine
 from simulate.engines.traffic import Traffic
-from simulate.engines.variates import Seed, sampler
+from simulate.engines.variates import Seed, sampler, ticks_per_unit
 
 M = exponential(1)
 

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from simulate.functions.errors import Declined, Trap
-from simulate.functions.last_bit import Rounding
+from simulate.functions.known import Rounding
 from simulate.functions.pipeline import unwrapped, with_given
 
 BYTES, SINGLE, TABLE = np.array([200, 100], np.uint8), np.ones(2, np.float32), np.arange(300.0)

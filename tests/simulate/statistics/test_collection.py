@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from simulate.statistics.batches import BATCHES, SEGMENTS
+from simulate.statistics.bins import Budget, budget_for
 from simulate.statistics.collection import Values
-from simulate.statistics.edges import Budget, budget_for
+from simulate.statistics.estimates import BATCHES, SEGMENTS
 
 SMALL = Budget(kept=1000, quantiles=32, bins=128)
 COUNT = 20_000

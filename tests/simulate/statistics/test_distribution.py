@@ -10,7 +10,7 @@ from analytic import AccuracyWarning, Queue, deterministic, erlang, exponential,
 from analytic.model.network import Network
 from analytic.schedulers import randomized
 from simulate import run
-from simulate.statistics.logged import Measured
+from simulate.statistics.sample import Measured
 
 M = exponential(1)
 

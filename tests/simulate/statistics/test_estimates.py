@@ -5,8 +5,7 @@ import pytest
 
 from analytic import Queue, erlang, exponential, solve
 from simulate import run
-from simulate.statistics.digits import estimate_text
-from simulate.statistics.replications import pooled, restored, stored
+from simulate.statistics.estimates import estimate_text, pooled, restored, stored
 
 PLAIN, PREEMPTIVE = (Queue(exponential(1), erlang(1, 2), preempt=p) for p in (0, 1))
 

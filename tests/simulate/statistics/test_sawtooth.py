@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from simulate.statistics.logged import Measured
+from simulate.statistics.sample import Measured
 
 
 def test_a_path_worked_by_hand():

@@ -23,7 +23,7 @@ from analytic import (
     schedulers,
     solve,
 )
-from analytic.choices.slots import Slot
+from analytic.choices.decisions import Slot
 from analytic.solvers.deepening import Budget
 from simulate import run
 

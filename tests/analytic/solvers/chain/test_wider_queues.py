@@ -33,7 +33,8 @@ from analytic import (
     two_moment,
 )
 from analytic.errors import InfiniteAge
-from analytic.solvers.chain import shortcuts, spaces, structure
+from analytic.solvers.chain import contents, spaces
+from analytic.solvers.chain import spaces as structure
 from analytic.solvers.chain.contents import FRESH, OVERTAKEN, SHOWN, STALE
 from simulate import run
 
@@ -185,7 +186,7 @@ def test_shortcuts_change_nothing(case):
         return [*shares.values(), *np.ravel([time.moment([1, 3]) for time in times])]
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(shortcuts, "for_ages", lambda rules: shortcuts.Plan(rules.until({OVERTAKEN: STALE}, None), False))
-        patch.setattr(shortcuts, "for_journeys", lambda rules: shortcuts.Plan(rules.until({SHOWN: FRESH}, None), False))
+        patch.setattr(contents, "for_ages", lambda rules: contents.Plan(rules.until({OVERTAKEN: STALE}, None), False))
+        patch.setattr(contents, "for_journeys", lambda rules: contents.Plan(rules.until({SHOWN: FRESH}, None), False))
         in_full = values()
     assert_allclose(values(), in_full, rtol=1e-11)

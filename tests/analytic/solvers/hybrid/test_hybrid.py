@@ -15,9 +15,9 @@ from hypothesis import strategies as st
 
 from analytic import AccuracyWarning, Event, HybridSystem, NoExactSolution, Queue, exponential, formula, solve
 from analytic.errors import InfiniteAge
-from analytic.solvers.hybrid import formula as formula_module
+from analytic.solvers import solve as formula_module
 from simulate import run
-from simulate.statistics.diagnostics.never_reset import never_reset
+from simulate.statistics.diagnostics.missed_states import never_reset
 
 REFERENCE = json.loads((Path(__file__).parents[3] / "reference" / "hybrid.json").read_text())
 lam, mu, eta = sympy.symbols("lambda mu eta", positive=True)

@@ -24,7 +24,7 @@ from analytic import (
     solve,
 )
 from analytic import schedulers as ready
-from analytic.choices.slots import Slot
+from analytic.choices.decisions import Slot
 from analytic.solvers.deepening import Budget
 from simulate import run
 
