@@ -1,20 +1,20 @@
 """Models of status updates, from queues to systems of your own, and their exact solutions."""
 
 from analytic import disciplines, policies, schedulers
-from analytic.choices.decisions import DROP, JOIN, PREEMPT, REFRESH, REPLACE, State, chance, each, highest, one_of
+from analytic.distributions.arrivals import at_will, periodic
 from analytic.distributions.general import deterministic, empirical, gamma, lognormal, pareto, uniform, weibull
-from analytic.distributions.kinds import at_will, periodic
 from analytic.distributions.matrix_exponential import matrix_exponential
 from analytic.distributions.phase_type import erlang, exponential, markov_arrivals, phase_type, two_moment
 from analytic.errors import AccuracyWarning, NoExactSolution, PolicyError
-from analytic.fitting.fit import approximate, fit
-from analytic.model.hybrid_system import Event, HybridSystem
-from analytic.model.network import Network, markov_channel
-from analytic.model.queue import Hop, Queue
-from analytic.model.slotted_system import SlottedSystem
-from analytic.model.with_memory import with_memory
-from analytic.solvers.best.bound import lower_bound
-from analytic.solvers.mfq.fluid import solve_fluid
+from analytic.fitting import approximate, fit
+from analytic.models.hybrid_system import Event, HybridSystem
+from analytic.models.memory import with_memory
+from analytic.models.network import Network, markov_channel
+from analytic.models.queue import Hop, Queue
+from analytic.models.slotted_system import SlottedSystem
+from analytic.rules import DROP, JOIN, PREEMPT, REFRESH, REPLACE, State, chance, each, highest, one_of
+from analytic.solvers.network.bound import lower_bound
+from analytic.solvers.queue.fluid import solve_fluid
 from analytic.solvers.solve import best_policy, closed_form, formula, solve
 
 __all__ = [

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from functools import partial
 
 from analytic import validation
-from analytic.choices.decisions import Discipline, Packet
+from analytic.rules import Discipline, Packet
 
 
 def newest_first(packet: Packet) -> float:

@@ -1,6 +1,6 @@
 """Ready-made policies. Fix a parameter with `functools.partial`."""
 
-from analytic.choices.decisions import JOIN, PREEMPT, REFRESH, REPLACE, Decision, State
+from analytic.rules import JOIN, PREEMPT, REFRESH, REPLACE, Decision, State
 
 
 def self_preempt(state: State) -> Decision:

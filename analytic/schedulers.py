@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from analytic.choices.decisions import Access, Slot, each, highest, one_of
+from analytic.rules import Access, Slot, each, highest, one_of
 
 
 def max_age(slot: Slot) -> Access:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from analytic import Network
-from analytic.solvers.best.iteration import Cut, CutNetwork, sender
-from analytic.solvers.best.result import Cost
-from analytic.solvers.deepening import Budget
+from analytic.solvers.network.mdp import Cut, CutNetwork, sender
+from analytic.solvers.optimal import Cost
+from analytic.solvers.truncation import Budget
 from benchmarks.harness import Bench, fresh, middle, table
 from benchmarks.timing import timed
 

@@ -33,10 +33,10 @@ from analytic import (
     solve,
     two_moment,
 )
-from analytic.markov.dense import stationary
-from analytic.model.fields import Model
+from analytic.markov.chains import stationary
+from analytic.models.base import Model
 from benchmarks.harness import Bench, table
-from experiments.workers.cluster import spread
+from experiments.workers import spread
 from simulate import run
 
 SEEDS, HARD_SEEDS, FURTHER_SEEDS = 1000, 300, 100

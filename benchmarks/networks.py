@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from analytic import Network, highest, with_memory
-from analytic.choices.decisions import Access, Scheduler, Slot, SlotWithFeedback
+from analytic.rules import Access, Scheduler, Slot, SlotWithFeedback
 from benchmarks.harness import Bench, middle, table
 from benchmarks.timing import timed
 from simulate import run

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from analytic import PREEMPT, REPLACE, Hop, Queue, erlang, exponential
-from analytic.choices.decisions import Decision, State
+from analytic.rules import Decision, State
 from benchmarks.harness import Bench, fresh, middle, table
 from benchmarks.timing import timed
 from simulate import run

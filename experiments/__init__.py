@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from experiments.measurements.logs import trace
-    from experiments.optimization.optimum import optimize
-    from experiments.plots.any_result import plot
+    from experiments.optimization import optimize
+    from experiments.plots.results import plot
     from experiments.studies.study import study
 
 __all__ = ["optimize", "plot", "study", "trace"]
 
 _HOMES = {
-    "optimize": "optimization.optimum",
-    "plot": "plots.any_result",
+    "optimize": "optimization",
+    "plot": "plots.results",
     "study": "studies.study",
     "trace": "measurements.logs",
 }

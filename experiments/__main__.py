@@ -1,4 +1,4 @@
-from experiments.cli.application import main
+from experiments.cli import main
 
 if __name__ == "__main__":
     main()

@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 
 from analytic.arrays import Floats, Integers
 from analytic.errors import PolicyError
-from analytic.model.fields import Model
-from simulate.statistics.diagnostics.doubt import Observed
-from simulate.statistics.diagnostics.review import Review
+from analytic.models.base import Model
+from simulate.results import Run
+from simulate.statistics.diagnostics import Observed
 from simulate.statistics.estimates import BATCHES
 from simulate.statistics.recorder import Recording
-from simulate.statistics.simulated import Run
+from simulate.statistics.review import Review
 
 Log = Callable[[Integers, Floats, Floats], None]
 Progress = Callable[[int, int], None]
@@ -67,7 +67,7 @@ class Driver(ABC):
         self._length, self._began = 0, 0.0
 
     @staticmethod
-    def instability(model: Any) -> Iterator[str]:
+    def instability(model: Any, /) -> Iterator[str]:
         """Why the model has no stationary distribution, if that is known before the run."""
         return iter(())
 

@@ -9,10 +9,10 @@ from numpy.random import SeedSequence
 
 from analytic import validation
 from analytic.arrays import Floats
-from analytic.choices.decisions import Access, Scheduler, Slot, highest
 from analytic.distributions.expectation import values_of
-from analytic.model.network import Network
-from simulate.engines.simpy_network import NetworkState
+from analytic.models.network import Network
+from analytic.rules import Access, Scheduler, Slot, highest
+from simulate.network.reference import NetworkState
 
 try:
     import gymnasium

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from analytic import validation
-from analytic.choices.decisions import policy_name
 from analytic.errors import AccuracyWarning
-from analytic.inspection.inspector import Inspection
-from analytic.model.fields import Model, Source, check_source
-from analytic.model.hybrid_system import HybridSystem
-from analytic.model.network import Network
-from analytic.model.queue import Queue
-from analytic.model.slotted_system import SlottedSystem
+from analytic.models.base import Model, Source, check_source
+from analytic.models.hybrid_system import HybridSystem
+from analytic.models.network import Network
+from analytic.models.queue import Queue
+from analytic.models.slotted_system import SlottedSystem
+from analytic.rules import policy_name
+from analytic.user_code.fingerprint import Inspection
 from simulate.driver import Callbacks, Log, Progress
-from simulate.functions.errors import ChangedItself, Doubt
-from simulate.statistics.simulated import Run
+from simulate.results import Run
+from simulate.user_functions.errors import ChangedItself, Doubt
 
 ENGINES = ("auto", "simpy", "compiled")
 MAX_PACKETS = 10**12
@@ -107,19 +107,19 @@ def _driver_of(model: Model) -> Any:
     """The subclass of `Driver` for this kind of model."""
     match model:
         case Queue():
-            from simulate.kinds.queue import QueueDriver
+            from simulate.queue import QueueDriver
 
             return QueueDriver
         case Network():
-            from simulate.kinds.network import NetworkDriver
+            from simulate.network import NetworkDriver
 
             return NetworkDriver
         case SlottedSystem():
-            from simulate.kinds.slotted_system import SystemDriver
+            from simulate.slotted_system import SystemDriver
 
             return SystemDriver
         case HybridSystem():
-            from simulate.kinds.hybrid_system import HybridDriver
+            from simulate.hybrid_system import HybridDriver
 
             return HybridDriver
     raise ValueError(f"a {model.noun} has no simulator")

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 from typer.testing import CliRunner
 
-from experiments.cli.application import app
+from experiments.cli import app
 
 settings.register_profile(
     "seeded",

@@ -11,7 +11,7 @@ import typer.main
 import analytic
 import experiments
 import simulate
-from experiments.cli.application import app
+from experiments.cli import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

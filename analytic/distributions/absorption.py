@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from analytic import validation
 from analytic.arrays import Floats, Integers
 from analytic.distributions.exact import ExactDistribution, plain
-from analytic.distributions.quadrature import integrals
 from analytic.errors import InfiniteAge
-from analytic.markov.dense import OUT_OF_RANGE, AbsorbingChain, largest, leaving_only, reachable
+from analytic.markov.chains import OUT_OF_RANGE, AbsorbingChain, largest, leaving_only, reachable
 from analytic.markov.elimination import Links, eliminate, links
-from analytic.markov.flow import Gathering, delayed
-from analytic.markov.periods import Anywhere, AtJump, Gains, Later, Onward, Periods, points_at_once
+from analytic.markov.matrix_exponential import Gathering, delayed
+from analytic.markov.periodic import Anywhere, AtJump, Gains, Later, Onward, Periods, points_at_once
 from analytic.markov.transient import Transient
+from analytic.quadrature import integrals
 
 
 class Absorption(ExactDistribution):

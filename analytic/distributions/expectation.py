@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from analytic.arrays import Floats
-from analytic.distributions.quadrature import Curve, integral, resolving
 from analytic.errors import AccuracyWarning
+from analytic.quadrature import Curve, integral, resolving
 
 # What calling a function shows of it: where it jumps, and how fast it grows.
 

@@ -13,7 +13,7 @@ from analytic import validation
 from analytic.arrays import EqualByKey, Floats, content
 from analytic.distributions.absorption import Absorption
 from analytic.distributions.exact import ExactDistribution
-from analytic.markov.dense import AbsorbingChain, closed_classes, stationary
+from analytic.markov.chains import AbsorbingChain, closed_classes, stationary
 from analytic.markov.elimination import links_of
 from analytic.results import moments_table
 from analytic.validation import ROUNDING

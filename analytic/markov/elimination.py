@@ -13,7 +13,7 @@ import numpy as np
 from analytic.arrays import Floats, Integers
 from analytic.errors import NoExactSolution
 from analytic.jit import kernel
-from analytic.markov.removal import (
+from analytic.markov.elimination_kernels import (
     DENSE,
     DONE,
     NO_ROOM,

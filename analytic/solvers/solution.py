@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from analytic.distributions.exact import ExactDistribution, Mixture
-from analytic.model.fields import ALL, Model, Source, check_source
+from analytic.models.base import ALL, Model, Source, check_source
 from analytic.results import Result
 
 
@@ -81,11 +81,11 @@ class _Mixed(Solution):
         self.peak = Mixture([part.peak for part in parts], weights)
 
     @cached_property
-    def delay(self) -> Mixture | None:  # type: ignore[override]
+    def delay(self) -> ExactDistribution:  # type: ignore[override]
         return self._parts[0].delay and Mixture([part.delay for part in self._parts], self._weights)
 
     @cached_property
-    def wait(self) -> Mixture | None:  # type: ignore[override]
+    def wait(self) -> ExactDistribution:  # type: ignore[override]
         return self._parts[0].wait and Mixture([part.wait for part in self._parts], self._weights)
 
     @cached_property

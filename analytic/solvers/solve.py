@@ -10,16 +10,16 @@ from typing import Any
 
 from analytic import validation
 from analytic.errors import NoExactSolution
-from analytic.inspection.packing import private_model
-from analytic.model.fields import ALL, Model, Source, check_model, check_source, for_each_source
-from analytic.model.hybrid_system import HybridSystem
-from analytic.model.network import Network
-from analytic.model.queue import Queue
-from analytic.model.slotted_system import SlottedSystem
-from analytic.model.with_memory import refuse_memory
+from analytic.models.base import ALL, Model, Source, check_model, check_source, for_each_source
+from analytic.models.hybrid_system import HybridSystem
+from analytic.models.memory import refuse_memory
+from analytic.models.network import Network
+from analytic.models.queue import Queue
+from analytic.models.slotted_system import SlottedSystem
 from analytic.results import Penalty
-from analytic.solvers.best.result import Best, Cost
+from analytic.solvers.optimal import Best, Cost
 from analytic.solvers.solution import Solution
+from analytic.user_code.copying import private_model
 
 METHODS = ("chain", "mfq")
 
@@ -44,11 +44,11 @@ def solve(queue: Model, method: str = "chain", source: Source = 0) -> Solution:
         raise NoExactSolution(f'method "{method}" solves no {model.noun}; use method "chain"')
     match model:
         case Queue():
-            from analytic.solvers.kinds.queue import solve_queue
+            from analytic.solvers.queue.solve import solve_queue
 
             return solve_queue(model, method, source)
         case Network():
-            from analytic.solvers.slotted.solution import solve_network
+            from analytic.solvers.network.solution import solve_network
 
             return solve_network(model, source)
         case SlottedSystem():
@@ -56,7 +56,7 @@ def solve(queue: Model, method: str = "chain", source: Source = 0) -> Solution:
 
             return solve_system(model, source)
         case HybridSystem():
-            from analytic.solvers.hybrid.solution import solve_hybrid_system
+            from analytic.solvers.hybrid_system.solution import solve_hybrid_system
 
             return solve_hybrid_system(model, source)
     raise NoExactSolution(f"a {model.noun} has no exact solver; simulate it")
@@ -70,11 +70,11 @@ def closed_form(queue: Model, source: Source = 0) -> dict[str, float]:
     chosen = check_source(queue, source)
     match queue:
         case Queue():
-            from analytic.solvers.closed_forms.waiting import queue_means
+            from analytic.solvers.queue.closed_forms import queue_means
 
             means_of = partial(queue_means, queue)
         case Network():
-            from analytic.solvers.closed_forms.slotted import random_access
+            from analytic.solvers.network.closed_forms import random_access
 
             means_of = partial(random_access, queue)
         case _:
@@ -105,17 +105,17 @@ def best_policy(model: Model, penalty: Penalty | None = None, *, budget: Mapping
     limits = {name: validation.number(f"the budget on {name}", limit) for name, limit in (budget or {}).items()}
     match model:
         case SlottedSystem():
-            from analytic.solvers.slotted_system.best import best_for_system
+            from analytic.solvers.slotted_system.optimal import best_for_system
 
             return best_for_system(model, Cost(penalty), limits)
         case Queue() | Network() if limits:
             raise ValueError(f"a {model.noun} has no measures to keep a budget on; write it as a SlottedSystem")
         case Queue():
-            from analytic.solvers.best.preemption import best_for_queue
+            from analytic.solvers.queue.optimal import best_for_queue
 
             return best_for_queue(model, Cost(penalty))
         case Network():
-            from analytic.solvers.best.scheduling import best_for_network
+            from analytic.solvers.network.optimal import best_for_network
 
             return best_for_network(model, Cost(penalty))
     raise NoExactSolution(f"a {model.noun} has no decisions to make; use optimize to choose its parameters")
@@ -135,7 +135,7 @@ def formula(system: HybridSystem, source: Source = 0, moment: int = 1) -> Any:
     Raises:
         NoExactSolution: The age is infinite, or the formula was not found within 20 seconds.
     """
-    from analytic.solvers.hybrid.balance import moment_of_age
+    from analytic.solvers.hybrid_system.symbolic import moment_of_age
 
     if not isinstance(system, HybridSystem):
         raise ValueError(f"formula takes a HybridSystem, got {system!r:.60}")

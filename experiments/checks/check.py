@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from analytic import validation
-from analytic.model.fields import check_source
+from analytic.models.base import check_source
 from analytic.results import FATES, TIMES
 from experiments.checks import comparisons
-from experiments.checks.asking import SHARES, Answers, Question, Solver
+from experiments.checks.battery import WIDER, Case, battery
 from experiments.checks.comparisons import (
     BASELINE,
     SIMULATION,
@@ -19,12 +19,12 @@ from experiments.checks.comparisons import (
     examine,
     run_length,
 )
-from experiments.checks.queue_as_system import MFQ
-from experiments.checks.wider_models import WIDER, Case, battery
+from experiments.checks.questions import SHARES, Answers, Question, Solver
+from experiments.checks.queue import MFQ
 from experiments.specs.fields import UserFile
 from experiments.specs.templates import Template
-from experiments.storage.documents import check_replaceable, document_text, load_document, versions, write_text
-from experiments.workers.cluster import Advance, spread
+from experiments.storage import check_replaceable, document_text, load_document, versions, write_text
+from experiments.workers import Advance, spread
 
 # A solver's values as a file. It holds its models too, so it stays valid when the battery changes.
 #

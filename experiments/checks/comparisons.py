@@ -12,9 +12,10 @@ from scipy.special import stdtrit
 
 from analytic import Queue, closed_form, solve
 from analytic.arrays import Floats
-from analytic.model.fields import Model
+from analytic.models.base import Model
 from analytic.results import bounds
-from experiments.checks.asking import (
+from experiments.checks.battery import Case
+from experiments.checks.questions import (
     MEAN_AGE,
     SHARES,
     Answers,
@@ -25,7 +26,6 @@ from experiments.checks.asking import (
     questions_for,
     result_of,
 )
-from experiments.checks.wider_models import Case
 from experiments.specs.templates import Template
 from simulate import run
 from simulate.statistics.estimates import BATCHES
@@ -120,13 +120,13 @@ def run_length(case: Case) -> int:
 def checks_of(model: Model) -> ModuleType:
     match model:
         case Queue():
-            from experiments.checks import queue_as_system
+            from experiments.checks import queue
 
-            return queue_as_system
+            return queue
         case _:
-            from experiments.checks import network_as_system
+            from experiments.checks import network
 
-            return network_as_system
+            return network
 
 
 class _Examination:

@@ -39,7 +39,7 @@ def fit(
     import analytic
     from experiments.cli.terminal import Output, show
     from experiments.measurements.delays import fit_report, read_delays
-    from experiments.storage.documents import check_replaceable, save_fit
+    from experiments.storage import check_replaceable, save_fit
 
     output = Output(form, plot)
     if out:

@@ -81,7 +81,7 @@ def takes_model(command: Callable[..., None]) -> Callable[..., None]:
 
 
 if TYPE_CHECKING:
-    from analytic.model.fields import Model, Source
+    from analytic.models.base import Model, Source
     from analytic.solvers.solution import Solution
     from experiments.specs.templates import Template
 
@@ -200,15 +200,15 @@ def optimize(
     Example: aoi optimize 'Queue(exponential(rate=2), erlang(mean=1, order=2))' --over p=0:1
     """
     from analytic.results import COLUMNS, bounds
+    from experiments import optimization
     from experiments.cli.terminal import Output, progress_bar
-    from experiments.optimization import optimum
     from experiments.specs.penalties import parse_objective
 
     name, low, high = _range(over)
     template.vary(name)
     aim, whose = parse_objective(objective), _source(source)
     with progress_bar("searching") as advance:
-        found = optimum.optimize(
+        found = optimization.optimize(
             lambda x: template.build({name: x}),
             low,
             high,

@@ -18,7 +18,7 @@ from rich.text import Text
 from analytic import validation
 from analytic.results import COLUMNS, Result
 from experiments.specs.penalties import Penalty
-from experiments.storage.table_text import cell_text, csv_text, json_text, printable
+from experiments.tables import cell_text, csv_text, json_text, printable
 
 _UNWRAPPED = 1000  # columns of a line that goes to a file or a pipe
 
@@ -121,6 +121,6 @@ class Output:
     def draw(self, result: Any, **options: Any) -> None:
         """Save the picture of `experiments.plot`, if one was asked for."""
         if self._plot:
-            from experiments.plots.any_result import plot
+            from experiments.plots.results import plot
 
             plot(result, self._plot, **options)

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from analytic.arrays import Floats, Integers
-from analytic.fitting.fit import Fit
-from experiments.measurements.columns.formulas import Column, Formula
-from experiments.measurements.columns.guessing import ANY_COLUMN, Request, Table, delay_column
-from experiments.measurements.formats.records import file_sheet, is_json, is_text
-from experiments.measurements.formats.sheet import UNKNOWN_UNIT, Sheet, tally
-from experiments.measurements.ping.runs import is_ping, read_ping
-from experiments.measurements.suspicions import dominant_delays, mixed_delays
-from experiments.measurements.text import File, Text, opened
-from experiments.measurements.times.numerals import Numerals
+from analytic.fitting import Fit
+from experiments.measurements.columns import ANY_COLUMN, Request, Table, delay_column
+from experiments.measurements.files import File, Text, opened
+from experiments.measurements.formats import file_sheet, is_json, is_text
+from experiments.measurements.formulas import Column, Formula
+from experiments.measurements.numerals import Numerals
+from experiments.measurements.ping import is_ping, read_ping
+from experiments.measurements.plausibility import dominant_delays, mixed_delays
+from experiments.measurements.sheet import UNKNOWN_UNIT, Sheet, tally
 
 _COUNTS = {"count", "counts", "frequency", "freq", "weight", "weights", "occurrences"}
 _LOST = -1

@@ -18,11 +18,11 @@ from numpy.typing import ArrayLike
 
 from analytic import AccuracyWarning
 from analytic.results import Penalties
-from experiments.measurements.columns.guessing import Request, Table
-from experiments.measurements.formats.records import file_sheet
-from experiments.measurements.formats.sheet import frame_sheet, tally
-from experiments.measurements.packets.stamps import Label, Packets, join_packets, read_packets
-from experiments.measurements.suspicions import (
+from experiments.measurements.columns import Request, Table
+from experiments.measurements.files import STANDARD_INPUT, opened
+from experiments.measurements.formats import file_sheet
+from experiments.measurements.packets import Label, Packets, join_packets, read_packets
+from experiments.measurements.plausibility import (
     Deliveries,
     check_order,
     clear_placeholders,
@@ -31,9 +31,9 @@ from experiments.measurements.suspicions import (
     odd_delays,
     pooled_sources,
 )
-from experiments.measurements.text import STANDARD_INPUT, opened
-from experiments.storage.documents import replacing
-from experiments.storage.table_text import printable
+from experiments.measurements.sheet import frame_sheet, tally
+from experiments.storage import replacing
+from experiments.tables import printable
 from simulate.run import Log
 from simulate.statistics.sample import Measured, put_in_order
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from experiments.paper.setting import FOUR_QUEUES, MEAN, SCOV, Effort, curve, name_panel, scov_axis, solved_means, where
 from experiments.paper.verdicts import Verdict, claim, percent, percent_range
 from experiments.plots import style
-from experiments.studies.defining.definition import Study, product
+from experiments.studies.definition import Study, product
 
 CAPTION = """Mean AoI (top) and mean peak AoI (bottom) against the service scov, at three loads. The range of scov is
 *chosen*, and the simulations are added."""

@@ -11,7 +11,7 @@ from scipy.interpolate import RectBivariateSpline
 from experiments.paper.setting import FOUR_QUEUES, SCOV, Effort, name_panel, scov_axis, solved_means
 from experiments.paper.verdicts import SLIGHT, Verdict, claim, finding, of_readings, percent, percent_range
 from experiments.plots import style
-from experiments.studies.defining.definition import Study, product
+from experiments.studies.definition import Study, product
 
 CAPTION = """The queue with the lowest mean AoI, of all four (a) and without M/PH/1/1\\* (b). The ranges are *chosen*.
 Borders are interpolated between grid points. Each queue is also simulated at the four corners."""

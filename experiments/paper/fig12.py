@@ -20,7 +20,7 @@ from experiments.paper.setting import (
 )
 from experiments.paper.verdicts import Verdict, claim, finding, of_readings, percent_range
 from experiments.plots import style
-from experiments.studies.defining.definition import Study, product
+from experiments.studies.definition import Study, product
 
 CAPTION = """Mean AoI against the arrival scov at load 1. The service scovs 0.25, 0.5, 1 and 4 and the range are
 *chosen*, and the simulations are added."""

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from experiments.paper.setting import Effort, where
 from experiments.paper.verdicts import Verdict, check
 from experiments.plots import style
-from experiments.studies.defining.definition import Study
+from experiments.studies.definition import Study
 from simulate.statistics.sample import Measured
 
 CAPTION = """The age along the paper's sample path, from the code that measures simulations and logs. Packets arrive at

@@ -4,7 +4,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from experiments.paper.setting import FOUR_QUEUES, SCOV, Effort, cdf_studies, draw_cdfs
-from experiments.studies.defining.definition import Study, product
+from experiments.studies.definition import Study, product
 
 CAPTION = """The cdfs of AoI (top) and peak AoI (bottom) with Poisson arrivals, at two loads and two service scovs. The
 data file holds the tails, 1 − cdf."""

@@ -4,7 +4,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from experiments.paper.setting import ARRIVAL_SCOV, BUFFERLESS, Effort, cdf_studies, draw_cdfs
-from experiments.studies.defining.definition import Study, product
+from experiments.studies.definition import Study, product
 
 CAPTION = """The cdfs of AoI (top) and peak AoI (bottom) with service scov 0.2, at two loads and two arrival scovs. The
 data file holds the tails, 1 − cdf."""

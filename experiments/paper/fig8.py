@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from experiments.paper.setting import MEAN, SCOV, Effort, curve, name_panel, poisson, solved_means, where
 from experiments.paper.verdicts import Verdict, check, claim, percent, percent_range
 from experiments.plots import style
-from experiments.studies.defining.definition import Study, product
+from experiments.studies.definition import Study, product
 
 CAPTION = """Mean AoI against the preemption probability p (a, b) and the replacement probability r (c, d). The service
 scovs 0.25, 0.5 and 2 are *chosen*."""

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from analytic.solvers.closed_forms.waiting import constant_service_bound, constant_service_tail
+from analytic.solvers.queue.closed_forms import constant_service_bound, constant_service_tail
 from experiments.paper.setting import Effort, name_panel, where
 from experiments.paper.verdicts import Verdict, check, claim, percent
 from experiments.plots import style
 from experiments.specs.templates import Template
-from experiments.studies.defining.definition import Study, product
+from experiments.studies.definition import Study, product
 
 CAPTION = """The violation probability of E₂/D/1/1 against the arrival rate (a) and the age limit (b); the ranges are
 *chosen*. The solver takes Erlang service of order 10 or 100; the exact line and the markers have truly constant

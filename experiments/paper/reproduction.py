@@ -16,11 +16,11 @@ from experiments.paper import verdicts
 from experiments.paper.setting import Effort
 from experiments.paper.verdicts import SLIGHT, Finding, Verdict, check, percent, read_verdict
 from experiments.plots import style
-from experiments.storage.documents import document_text, load_document, versions, write_text
-from experiments.storage.table_text import csv_text
-from experiments.studies.running.plan import run_studies
+from experiments.storage import document_text, load_document, versions, write_text
+from experiments.studies.runner import run_studies
 from experiments.studies.study import tabulate
-from experiments.workers.cluster import Advance, spread
+from experiments.tables import csv_text
+from experiments.workers import Advance, spread
 
 # The page that a reproduction writes: its verdicts, and each figure with its caption.
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from experiments.plots import style
 from experiments.specs.templates import Template
-from experiments.studies.defining.definition import Grid, Point, Request, Study
+from experiments.studies.definition import Grid, Point, Request, Study
 
 _SERVICE = "two_moment(mean=1, scov=scov)"
 SCOV, ARRIVAL_SCOV = r"$c_\Theta^2$", r"$c_\Lambda^2$"

@@ -10,7 +10,7 @@ from analytic import closed_form
 from experiments.paper.setting import Effort, where
 from experiments.paper.verdicts import Verdict, check
 from experiments.specs.templates import Template
-from experiments.studies.defining.definition import Study
+from experiments.studies.definition import Study
 
 CAPTION = """The mean and second moment of the AoI: as printed, by closed form, by the solver and simulated. E(1, k) is
 an Erlang time of mean 1 and order k; the rate is that of the exponential one. Also as [Markdown](table1.md) and

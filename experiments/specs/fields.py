@@ -14,8 +14,8 @@ from types import ModuleType
 from typing import Any
 
 from analytic import Hop, Network, disciplines, policies, schedulers, validation
-from analytic.choices.decisions import policy_name
-from analytic.model.fields import Model
+from analytic.models.base import Model
+from analytic.rules import policy_name
 from experiments.specs.expressions import (
     Call,
     Constant,
@@ -263,7 +263,7 @@ class FieldReader(Reader):
         return self._folder / Path(name).expanduser()
 
     def _fit(self, name: str) -> Constant:
-        from experiments.storage.documents import load_fit  # the stored formats are slow to import
+        from experiments.storage import load_fit  # the stored formats are slow to import
 
         return Constant(load_fit(self._path(name)))
 

@@ -14,14 +14,14 @@ import pandas as pd
 from analytic import AccuracyWarning
 from analytic.results import COLUMNS
 from experiments.specs.templates import read_toml
-from experiments.storage.documents import document_text, versions
-from experiments.storage.table_text import csv_text
-from experiments.studies.defining.definition import BEST, DIFFERENCES, MODEL, SIMULATE, Study, define, point_text
-from experiments.studies.reporting.ranking import ranking_table
-from experiments.studies.running.jobs import Status
-from experiments.studies.running.plan import Cell, Results, Summary, run_studies
-from experiments.studies.storing.store import Store
-from experiments.workers.cluster import Advance
+from experiments.storage import document_text, versions
+from experiments.studies.definition import BEST, DIFFERENCES, MODEL, SIMULATE, Study, define, point_text
+from experiments.studies.jobs import Status
+from experiments.studies.ranking import ranking_table
+from experiments.studies.runner import Cell, Results, Summary, run_studies
+from experiments.studies.store import Store
+from experiments.tables import csv_text
+from experiments.workers import Advance
 
 # A study's table: every number, and its difference from the baseline's.
 
@@ -116,7 +116,7 @@ def run_study(
         ranking = ranking_table(defined, results.summaries)
         failures = sum(summary.status is Status.FAILED for summary in results.summaries.values())
         if store:
-            from experiments.studies.reporting.pictures import report
+            from experiments.studies.report import report
 
             manifest = _manifest(defined, settings, results, failures)
             store.write("results.csv", csv_text(table))

@@ -9,8 +9,8 @@ import numpy as np
 
 from analytic.arrays import Floats
 from analytic.distributions.expectation import Function, values_of
-from analytic.distributions.quadrature import Antiderivative
 from analytic.errors import AccuracyWarning
+from analytic.quadrature import Antiderivative
 from simulate.statistics.collection import Ranked, ranked
 from simulate.statistics.estimates import BATCHES, Estimate, estimate
 from simulate.statistics.sawtooth import Record

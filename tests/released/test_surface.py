@@ -17,7 +17,7 @@ import experiments
 import simulate
 from analytic import AccuracyWarning, NoExactSolution, PolicyError, Queue, State, erlang, exponential
 from examples.harvesting import sensor
-from experiments.cli.application import app, main
+from experiments.cli import app, main
 
 # Later releases may add arguments after these, with defaults.
 CALLS = {

@@ -10,7 +10,7 @@ from numpy.random import SeedSequence
 
 from analytic import Network, PolicyError, markov_channel, schedulers, solve
 from simulate import run
-from simulate.engines.compiled_network import CompiledNetwork
+from simulate.network.compiled import CompiledNetwork
 
 gymnasium = pytest.importorskip("gymnasium")
 from gymnasium.utils.env_checker import check_env  # noqa: E402

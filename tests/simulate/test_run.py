@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from analytic import DROP, Hop, PolicyError, Queue, exponential, highest, lognormal
-from analytic.model.network import Network
+from analytic.models.network import Network
 from simulate import run
-from simulate.engines.queue_kernel.recursion import RecursionEngine
-from simulate.functions.errors import Doubt
+from simulate.queue.lindley import RecursionEngine
+from simulate.user_functions.errors import Doubt
 
 QUEUE = Queue(exponential(1), exponential(1), 2, loss=0.1)
 

@@ -10,14 +10,14 @@ from scipy.sparse import csr_array
 
 from analytic.arrays import Floats
 from analytic.errors import NoExactSolution
-from analytic.model.fields import ALL, Source
-from analytic.model.slotted_system import SlottedSystem
-from analytic.solvers.deepening import FAINT, Budget, Cuts, OutOfReach, Reading, confirm
-from analytic.solvers.slotted.long_run import long_run
-from analytic.solvers.slotted.slot_distribution import SlotDistribution, Table, mixed
-from analytic.solvers.slotted_system.field_limits import STARVING_LIMIT, can_fall, deeper_cuts
-from analytic.solvers.slotted_system.listing import Chain, Listing
+from analytic.models.base import ALL, Source
+from analytic.models.slotted_system import SlottedSystem
+from analytic.solvers.discrete_time.age_distribution import SlotDistribution, Table, mixed
+from analytic.solvers.discrete_time.stationary import long_run
+from analytic.solvers.slotted_system.state_space import Chain, Listing
+from analytic.solvers.slotted_system.truncation import STARVING_LIMIT, can_fall, deeper_cuts
 from analytic.solvers.solution import Solution, Sources
+from analytic.solvers.truncation import FAINT, Budget, Cuts, OutOfReach, Reading, confirm
 
 # Where a cut chain spends its time under a policy, and how much it meets the cut.
 

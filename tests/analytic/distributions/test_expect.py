@@ -20,8 +20,8 @@ from analytic import (
     solve,
     two_moment,
 )
+from analytic.distributions.arrivals import as_distribution
 from analytic.distributions.expectation import growth_of, values_of
-from analytic.distributions.kinds import as_distribution
 
 M = exponential(1)
 

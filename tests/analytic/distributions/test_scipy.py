@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from analytic import Queue, closed_form, erlang, exponential, gamma, lognormal, pareto, solve, weibull
-from analytic.distributions.kinds import as_distribution, as_phase_type
+from analytic.distributions.arrivals import as_distribution, as_phase_type
 from simulate import run
 
 M = exponential(1)

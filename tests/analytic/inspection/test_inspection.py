@@ -15,9 +15,9 @@ import pytest
 from scipy import stats
 
 from analytic import AccuracyWarning, Hop, Network, Queue, erlang, exponential, lognormal, policies
-from analytic.inspection.inspector import Inspection
-from analytic.inspection.packing import CannotCopy, pack, private_copy, private_model
-from analytic.model.with_memory import with_memory
+from analytic.models.memory import with_memory
+from analytic.user_code.copying import CannotCopy, pack, private_copy, private_model
+from analytic.user_code.fingerprint import Inspection
 from experiments.specs.penalties import Penalty
 
 Fingerprint = namedtuple("Fingerprint", "digest unseen")

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from analytic.errors import InfiniteAge, NoExactSolution
 from analytic.jit import Kernel
 from analytic.markov import elimination
-from analytic.markov.dense import AbsorbingChain, reachable_part
+from analytic.markov.chains import AbsorbingChain, reachable_part
 from analytic.markov.elimination import eliminate, links, stationary
 
 

@@ -6,7 +6,7 @@ import pytest
 import sympy
 
 from analytic import Event, HybridSystem, solve
-from analytic.model import hybrid_system
+from analytic.models import hybrid_system
 from simulate import run
 
 RESET = {"monitor": 0}

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from analytic import AccuracyWarning, NoExactSolution
-from analytic.solvers.deepening import Budget, Cuts, Reading, confirm
+from analytic.solvers.truncation import Budget, Cuts, Reading, confirm
 
 
 def geometric(seconds_each=0.1):

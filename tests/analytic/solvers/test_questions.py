@@ -16,8 +16,8 @@ import pytest
 from scipy import stats
 
 from analytic import DROP, PREEMPT, NoExactSolution, PolicyError, erlang
-from analytic.choices.decisions import State, ask
-from analytic.solvers.questions import Questions
+from analytic.rules import State, ask
+from analytic.user_code.purity import Questions
 
 
 def answers(policy):

@@ -31,7 +31,7 @@ from analytic import (
     two_moment,
 )
 from analytic.results import TIMES
-from analytic.solvers.deepening import Budget
+from analytic.solvers.truncation import Budget
 
 inf = math.inf
 M = exponential(1)

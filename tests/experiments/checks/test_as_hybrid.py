@@ -1,7 +1,7 @@
 import pytest
 
 from analytic import Queue, deterministic, erlang, exponential, solve, two_moment
-from experiments.checks.queue_as_system import as_hybrid
+from experiments.checks.queue import as_hybrid
 
 M, SMOOTH, BURSTY = exponential(rate=0.8), erlang(1, 3), two_moment(1.5, 4)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from experiments.checks import check as checks
-from experiments.checks.wider_models import KINDS, WIDER, battery
+from experiments.checks.battery import KINDS, WIDER, battery
 
 STORED = Path(__file__).parents[2] / "released" / "stored"
 BASELINE_2 = Path(__file__).parent / "baseline-2.json"

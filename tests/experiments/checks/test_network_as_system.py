@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 
 from analytic import Network, markov_channel, schedulers, solve
-from experiments.checks.network_as_system import as_slotted
+from experiments.checks.network import as_slotted
 
 FADING = markov_channel([[0.8, 0.2], [0.6, 0.4]], [0.99, 0.6])
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from experiments.cli import terminal as progress
-from experiments.workers.machine import MachineFailure
+from experiments.errors import MachineFailure
 
 QUEUE = "--arrivals 'exponential(rate=2)' --service 'erlang(mean=1, order=2)'"
 LINK = "'Queue(exponential(rate=2), erlang(mean=1, order=2))'"

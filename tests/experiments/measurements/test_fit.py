@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from experiments.measurements.delays import read_delays
-from experiments.storage.documents import load_fit
+from experiments.storage import load_fit
 
 LINUX = """PING 192.0.2.1 (192.0.2.1) 56(84) bytes of data.
 64 bytes from 192.0.2.1: icmp_seq=1 ttl=59 time=12.5 ms

@@ -19,11 +19,11 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 from experiments import trace
-from experiments.cli.application import app
-from experiments.measurements import text
-from experiments.measurements import text as file_limits
+from experiments.cli import app
+from experiments.measurements import files as file_limits
+from experiments.measurements import files as text
 from experiments.measurements.delays import read_delays
-from experiments.measurements.formats.delimited import cells
+from experiments.measurements.delimited import cells
 
 FRAME = pd.DataFrame({"node": "a", "sent": [0, 2, 1, 4, 5], "received": [1, 3, 4, 7, None]})
 CSV = FRAME.to_csv(index=False).encode()

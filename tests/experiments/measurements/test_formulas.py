@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from experiments import trace
-from experiments.measurements import text
+from experiments.measurements import files as text
 from experiments.measurements.delays import read_delays
 
 

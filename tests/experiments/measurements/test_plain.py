@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from experiments.measurements.times.ticks import read_plain
+from experiments.measurements.clock import read_plain
 
 NUMERALS = st.from_regex(r"-?[0-9]{1,18}(\.[0-9]{0,18})?", fullmatch=True)
 

@@ -57,8 +57,8 @@ def test_sensors_that_are_pooled_within_a_source():
 
 
 def test_metrics_that_follow_one_another_in_a_long_file(write, monkeypatch):
-    monkeypatch.setattr("experiments.measurements.text.PIECE", 500)
-    monkeypatch.setattr("experiments.measurements.suspicions._COMPARED", 100)
+    monkeypatch.setattr("experiments.measurements.files.PIECE", 500)
+    monkeypatch.setattr("experiments.measurements.plausibility._COMPARED", 100)
     with pytest.warns(UserWarning, match="column 'kind' splits"):
         read_delays(write("kind,delay\n" + "a,2\na,1\n" * 200 + "b,20\nb,30\n" * 200))
 

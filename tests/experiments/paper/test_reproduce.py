@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from analytic import solve
 from experiments.paper.reproduction import NAMES
 from experiments.paper.setting import Effort
-from experiments.storage.documents import VERSIONS
-from experiments.studies.running import jobs
+from experiments.storage import VERSIONS
+from experiments.studies import jobs
 
 
 @pytest.fixture(autouse=True)

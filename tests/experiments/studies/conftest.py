@@ -1,6 +1,6 @@
 import pytest
 
-from experiments.studies.running import jobs
+from experiments.studies import jobs
 
 
 @pytest.fixture

@@ -13,11 +13,10 @@ import pytest
 from distributed import Client, LocalCluster
 
 from experiments import study
-from experiments.storage.table_text import csv_text
+from experiments.errors import Crash, MachineFailure
 from experiments.studies.study import run_study
-from experiments.workers import cluster
-from experiments.workers.cluster import spread
-from experiments.workers.machine import Crash, MachineFailure
+from experiments.tables import csv_text
+from experiments.workers import cluster, spread
 
 # A run prints a mark as it begins. Its helper cannot be pickled by name.
 POLICY = """
@@ -69,7 +68,7 @@ def undisturbed(file):
 
 @pytest.fixture(autouse=True)
 def no_report(monkeypatch):
-    monkeypatch.setattr("experiments.studies.reporting.pictures.report", lambda *parts: "")
+    monkeypatch.setattr("experiments.studies.report.report", lambda *parts: "")
 
 
 @pytest.fixture

@@ -127,7 +127,7 @@ def explores(slot, memory, rate):
 
 
 def test_a_memory_starts_anew_and_its_runs_are_kept(tmp_path, performed, monkeypatch):
-    monkeypatch.setattr("experiments.studies.reporting.pictures.report", lambda *parts: "")
+    monkeypatch.setattr("experiments.studies.report.report", lambda *parts: "")
 
     def rule():
         return with_memory(explores, (np.ones(2), np.ones(2), np.random.default_rng()))
@@ -167,7 +167,7 @@ def test_a_learner_that_cannot_be_copied_is_refused():
 
 
 def test_a_slow_policy_is_told_once_and_stays_out_of_the_table(monkeypatch):
-    monkeypatch.setattr("simulate.functions.choice.COMPILING_SECONDS", 0)
+    monkeypatch.setattr("simulate.user_functions.choice.COMPILING_SECONDS", 0)
     with pytest.warns(UserWarning, match="runs in Python") as caught:
         mean = mean_age(lambda slot: highest(slot.ages + len(sys.argv)))
     assert len(caught) == 1 and not mean.note

@@ -10,13 +10,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from experiments.storage.table_text import csv_text
-from experiments.studies.defining.definition import define
-from experiments.studies.reporting.pictures import pictures
-from experiments.studies.reporting.ranking import contests
-from experiments.studies.running.jobs import Key, Outcome, Row, Status
-from experiments.studies.running.plan import Cell, summarise
+from experiments.studies.definition import define
+from experiments.studies.jobs import Key, Outcome, Row, Status
+from experiments.studies.ranking import contests
+from experiments.studies.report import pictures
+from experiments.studies.runner import Cell, summarise
 from experiments.studies.study import run_study, tabulate
+from experiments.tables import csv_text
 
 MEAN = Key(0, "aoi", "mean")
 AXES = ["rank", "µ", "points"]

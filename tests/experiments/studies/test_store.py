@@ -13,14 +13,13 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from experiments import study
-from experiments.storage import documents
-from experiments.studies.running.jobs import Key, Status
-from experiments.studies.storing.store import Store
-from experiments.workers.machine import MachineFailure
+from experiments import storage, study
+from experiments.errors import MachineFailure
+from experiments.studies.jobs import Key, Status
+from experiments.studies.store import Store
 
 STORED = Path(__file__).parent / "stored"
-FOLDERS = [STORED / f"study-{version}" for version in range(1, documents.VERSIONS["study"] + 1)]
+FOLDERS = [STORED / f"study-{version}" for version in range(1, storage.VERSIONS["study"] + 1)]
 LINK = {"arrivals": "exponential(2)", "service": "exponential(1)"}
 PREEMPTING, DROPPING = 1.5, 13 / 6
 DECIDE = "from analytic import DROP, PREEMPT\ndef decide(state):\n    return PREEMPT if {} else DROP\n"
@@ -29,7 +28,7 @@ DECIDE = "from analytic import DROP, PREEMPT\ndef decide(state):\n    return PRE
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("experiments.studies.reporting.pictures.report", lambda *parts: "")
+    monkeypatch.setattr("experiments.studies.report.report", lambda *parts: "")
 
 
 def mean_age(policy, workers=1):
@@ -79,13 +78,13 @@ def test_a_policy_that_cannot_travel_gets_a_message():
 
 
 def test_the_source_digest_covers_every_package(tmp_path, monkeypatch):
-    monkeypatch.setattr(documents, "__file__", str(tmp_path / "experiments/storage/documents.py"))
+    monkeypatch.setattr(storage, "__file__", str(tmp_path / "experiments/storage.py"))
     digests = set()
     for name in ("analytic/a.py", "simulate/b/c.py", "experiments/studies/jobs.py", "experiments/specs/penalties.py"):
         Path(name).parent.mkdir(parents=True)
         for text in "12":
             Path(name).write_text(text)
-            digests.add(documents._source_digest.__wrapped__())
+            digests.add(storage._source_digest.__wrapped__())
     assert len(digests) == 8
 
 
@@ -145,7 +144,7 @@ def test_version_1_is_migrated_whole(file):
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_a_folder_of_each_version_opens_and_is_run_again(folder):
     shutil.copytree(folder, "out")
-    assert documents.load_document(Path("out/manifest.json"), "study")["study"]["packets"] == 3000
+    assert storage.load_document(Path("out/manifest.json"), "study")["study"]["packets"] == 3000
     keys = texts("out/finished.sqlite")
     with closing(Store(Path("out"))) as store:
         outcomes = list(store.outcomes(keys).values())

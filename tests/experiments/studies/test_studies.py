@@ -109,7 +109,7 @@ def test_python_objects_and_log_ranges():
 
 
 def test_only_what_changed_runs_again(file, performed, monkeypatch):
-    monkeypatch.setattr("experiments.studies.reporting.pictures.report", lambda *parts: "")
+    monkeypatch.setattr("experiments.studies.report.report", lambda *parts: "")
 
     def again(path=file, old="", new=""):
         path.write_text(path.read_text().replace(old, new))

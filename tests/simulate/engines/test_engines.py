@@ -32,11 +32,11 @@ from analytic import (
     two_moment,
 )
 from simulate import run
-from simulate.engines import traffic
-from simulate.engines.queue_kernel.events import EventEngine, compiled_engine
-from simulate.engines.queue_kernel.recursion import RecursionEngine, follows_recursion
-from simulate.engines.simpy_hop import SimpyEngine
-from simulate.engines.traffic import Traffic
+from simulate.queue import traffic
+from simulate.queue.compiled import EventEngine, compiled_engine
+from simulate.queue.lindley import RecursionEngine, follows_recursion
+from simulate.queue.reference import SimpyEngine
+from simulate.queue.traffic import Traffic
 
 M = exponential(1)
 ENGINES = SimpyEngine, compiled_engine

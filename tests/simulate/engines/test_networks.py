@@ -14,9 +14,9 @@ from numpy.random import SeedSequence
 
 from analytic import Network, PolicyError, each, highest, markov_channel, one_of, schedulers
 from simulate import run
-from simulate.engines.compiled_network import CompiledNetwork
-from simulate.engines.network_traffic import NetworkTraffic, uniform
-from simulate.engines.simpy_network import SimpyNetwork
+from simulate.network.compiled import CompiledNetwork
+from simulate.network.reference import SimpyNetwork
+from simulate.network.traffic import NetworkTraffic, uniform
 
 both = pytest.mark.parametrize("engine", [SimpyNetwork, CompiledNetwork])
 CASES = json.loads((Path(__file__).parents[2] / "reference" / "slotted.json").read_text())

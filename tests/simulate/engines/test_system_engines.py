@@ -15,9 +15,9 @@ from scipy.stats import chisquare
 from analytic import PolicyError, SlottedSystem, best_policy
 from examples.harvesting import sensor
 from simulate import run
-from simulate.engines.simpy_system import SimpySystem, lucks
-from simulate.engines.system_kernel import CompiledSystem
-from simulate.functions import choice
+from simulate.slotted_system.compiled import CompiledSystem
+from simulate.slotted_system.reference import SimpySystem, lucks
+from simulate.user_functions import choice
 
 MODELS = runpy.run_path(str(Path(__file__).parents[2] / "reference" / "systems.py"))
 Age = MODELS["Age"]

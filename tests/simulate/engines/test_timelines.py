@@ -22,9 +22,9 @@ from analytic import (
     periodic,
     policies,
 )
-from simulate.engines.queue_kernel.events import compiled_engine
-from simulate.engines.simpy_hop import SimpyEngine
-from simulate.engines.traffic import Traffic
+from simulate.queue.compiled import compiled_engine
+from simulate.queue.reference import SimpyEngine
+from simulate.queue.traffic import Traffic
 
 M = exponential(1)
 D = deterministic

@@ -25,11 +25,11 @@ from analytic import (
     periodic,
     two_moment,
 )
-from analytic.distributions.kinds import as_arrivals
+from analytic.distributions.arrivals import as_arrivals
 from simulate import run
-from simulate.engines.queue_kernel.events import compiled_engine
-from simulate.engines.traffic import Traffic
-from simulate.engines.variates import Seed, sampler, ticks_per_unit
+from simulate.queue.compiled import compiled_engine
+from simulate.queue.traffic import Traffic
+from simulate.queue.variates import Seed, sampler, ticks_per_unit
 
 M = exponential(1)
 

@@ -1,6 +1,6 @@
 import pytest
 
-from simulate.functions import choice
+from simulate.user_functions import choice
 
 
 @pytest.fixture

@@ -34,8 +34,8 @@ from analytic import (
     with_memory,
 )
 from simulate import run
-from simulate.functions import call
-from simulate.functions.errors import SlowFunction
+from simulate.user_functions import call
+from simulate.user_functions.errors import SlowFunction
 
 M = exponential(1)
 LIMIT = 0.5
@@ -68,7 +68,7 @@ def with_helper(state, p=1.0, table=(1, 1)):
 
 
 def test_a_short_run_compiles_nothing(eager, monkeypatch):
-    monkeypatch.setattr("simulate.functions.choice.COMPILING_SECONDS", 1000)
+    monkeypatch.setattr("simulate.user_functions.choice.COMPILING_SECONDS", 1000)
     assert_twins(queue(with_helper))
     assert eager() == 0
 
@@ -97,7 +97,7 @@ def test_frequent_traps_end_the_compiled_code(eager, monkeypatch):
 
 
 def test_another_answer_starts_the_run_again(eager, monkeypatch):
-    monkeypatch.setattr("simulate.functions.guard._operand_traps", lambda *_: ())
+    monkeypatch.setattr("simulate.user_functions.guard._operand_traps", lambda *_: ())
     model = queue(discipline=lambda packet: 2 ** -((packet.place + 1) * (packet.turn > 300)) + packet.place / 8)
     with pytest.warns(UserWarning, match="another answer"):
         result = run(model, 2000, 1)
@@ -169,7 +169,7 @@ def test_a_built_in_rule_is_loaded_from_disk(eager):
     code = "from analytic import *; from simulate import run; run(Network([1, 1]), slots=10**5)"
     watched = (
         "from numba.core import event\nwith event.install_recorder('numba:compile') as seen:\n"
-        f" {code}\nfrom simulate.functions.choice import _HISTORIES\n"
+        f" {code}\nfrom simulate.user_functions.choice import _HISTORIES\n"
         "assert not seen.buffer and all(history.code for history in _HISTORIES.values())"
     )
     run(Network([1, 1]), slots=10**5)
@@ -199,7 +199,7 @@ def test_a_late_fault_in_compiled_code_is_pythons_error(eager):
 
 @pytest.mark.parametrize("model", [Network([1], lambda slot: highest(1)), queue(lambda state: DROP)])
 def test_ctrl_c_comes_through_a_callback(model, monkeypatch):
-    monkeypatch.setattr("simulate.functions.choice.COMPILING_SECONDS", math.inf)
+    monkeypatch.setattr("simulate.user_functions.choice.COMPILING_SECONDS", math.inf)
     run(model, **{model.unit: 100})
     threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):

@@ -11,9 +11,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from simulate.functions.errors import Declined, Trap
-from simulate.functions.known import Rounding
-from simulate.functions.pipeline import unwrapped, with_given
+from simulate.user_functions.errors import Declined, Trap
+from simulate.user_functions.known import Rounding
+from simulate.user_functions.pipeline import unwrapped, with_given
 
 BYTES, SINGLE, TABLE = np.array([200, 100], np.uint8), np.ones(2, np.float32), np.arange(300.0)
 AGES = np.array([1, 2, 3])

@@ -27,10 +27,10 @@ from analytic import (
     periodic,
     two_moment,
 )
-from analytic.model.network import Network, markov_channel
-from analytic.model.queue import Hop
+from analytic.models.network import Network, markov_channel
+from analytic.models.queue import Hop
 from simulate import run
-from simulate.statistics.diagnostics.doubt import dispersion
+from simulate.statistics.diagnostics import dispersion
 
 M, INF = exponential(1), math.inf
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from analytic import AccuracyWarning, Queue, deterministic, erlang, exponential, lognormal, pareto, solve
-from analytic.model.network import Network
+from analytic.models.network import Network
 from analytic.schedulers import randomized
 from simulate import run
 from simulate.statistics.sample import Measured

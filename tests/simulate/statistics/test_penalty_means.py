@@ -7,7 +7,7 @@ import pytest
 
 from analytic import AccuracyWarning, Network, Queue, exponential, markov_channel, phase_type
 from simulate import run
-from simulate.statistics.diagnostics.long_times import outages_of
+from simulate.statistics.rare_events import outages_of
 
 OUTAGES = markov_channel([[0.999, 0.001], [0.1, 0.9]], [0.6, 0])
 

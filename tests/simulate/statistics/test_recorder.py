@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from simulate.statistics.diagnostics.doubt import Observed
-from simulate.statistics.diagnostics.review import Review, SlottedReview
+from simulate.results import SlottedRun, SystemRun
+from simulate.statistics.diagnostics import Observed
 from simulate.statistics.estimates import BATCHES
 from simulate.statistics.recorder import CycleRecorder, SlotRecorder
-from simulate.statistics.simulated import SlottedRun, SystemRun
+from simulate.statistics.review import Review, SlottedReview
 
 
 def batches(length):

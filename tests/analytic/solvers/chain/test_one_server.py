@@ -35,9 +35,9 @@ from analytic import (
     solve,
     two_moment,
 )
-from analytic.solvers.chain import spaces
-from analytic.solvers.chain.shape import split
-from analytic.solvers.closed_forms.waiting import constant_service_bound, constant_service_tail
+from analytic.solvers.queue.closed_forms import constant_service_bound, constant_service_tail
+from analytic.solvers.queue.finite import state_space
+from analytic.solvers.queue.finite.shape import split
 
 M = exponential(1)
 
@@ -226,7 +226,7 @@ def thinning(state):
     ],
 )
 def test_states_grow_in_step_with_the_capacity(fields, chains):
-    built = [spaces.Structure(split(Queue(M, M, capacity, **fields), 0)[0]) for capacity in (20, 40, 60)]
+    built = [state_space.Structure(split(Queue(M, M, capacity, **fields), 0)[0]) for capacity in (20, 40, 60)]
     for chain in chains:
         assert np.diff([getattr(each, chain).states for each in built], 2) == 0
 

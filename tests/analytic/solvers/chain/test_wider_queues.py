@@ -33,9 +33,8 @@ from analytic import (
     two_moment,
 )
 from analytic.errors import InfiniteAge
-from analytic.solvers.chain import contents, spaces
-from analytic.solvers.chain import spaces as structure
-from analytic.solvers.chain.contents import FRESH, OVERTAKEN, SHOWN, STALE
+from analytic.solvers.queue.finite import configurations, state_space
+from analytic.solvers.queue.finite.configurations import FRESH, OVERTAKEN, SHOWN, STALE
 from simulate import run
 
 M = exponential(1)
@@ -152,8 +151,8 @@ def queues(draw, last_places, periodic=False):
 
 def solved_if_small(queue, source, states):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(spaces, "MAX_STATES", states)
-        patch.setattr(structure, "_known", {})
+        patch.setattr(state_space, "MAX_STATES", states)
+        patch.setattr(state_space, "_known", {})
         try:
             solution = solve(queue, source=source)
             return solution, solution.shares
@@ -186,7 +185,11 @@ def test_shortcuts_change_nothing(case):
         return [*shares.values(), *np.ravel([time.moment([1, 3]) for time in times])]
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(contents, "for_ages", lambda rules: contents.Plan(rules.until({OVERTAKEN: STALE}, None), False))
-        patch.setattr(contents, "for_journeys", lambda rules: contents.Plan(rules.until({SHOWN: FRESH}, None), False))
+        patch.setattr(
+            configurations, "for_ages", lambda rules: configurations.Plan(rules.until({OVERTAKEN: STALE}, None), False)
+        )
+        patch.setattr(
+            configurations, "for_journeys", lambda rules: configurations.Plan(rules.until({SHOWN: FRESH}, None), False)
+        )
         in_full = values()
     assert_allclose(values(), in_full, rtol=1e-11)

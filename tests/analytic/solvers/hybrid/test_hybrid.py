@@ -17,7 +17,7 @@ from analytic import AccuracyWarning, Event, HybridSystem, NoExactSolution, Queu
 from analytic.errors import InfiniteAge
 from analytic.solvers import solve as formula_module
 from simulate import run
-from simulate.statistics.diagnostics.missed_states import never_reset
+from simulate.hybrid_system.diagnostics import never_reset
 
 REFERENCE = json.loads((Path(__file__).parents[3] / "reference" / "hybrid.json").read_text())
 lam, mu, eta = sympy.symbols("lambda mu eta", positive=True)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from analytic import AccuracyWarning, Network, NoExactSolution, best_policy, highest, markov_channel, schedulers, solve
-from analytic.solvers.deepening import Budget
+from analytic.solvers.truncation import Budget
 
 RARE_OUTAGE = markov_channel([[1 - 1e-11, 1e-11], [0.02, 0.98]], [0.5, 0])
 

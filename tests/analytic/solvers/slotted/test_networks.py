@@ -24,8 +24,8 @@ from analytic import (
     solve,
 )
 from analytic import schedulers as ready
-from analytic.choices.decisions import Slot
-from analytic.solvers.deepening import Budget
+from analytic.rules import Slot
+from analytic.solvers.truncation import Budget
 from simulate import run
 
 CASES = json.loads((Path(__file__).parents[3] / "reference" / "slotted.json").read_text())

@@ -17,10 +17,10 @@ from pytest import approx
 from scipy.optimize import linprog
 
 from analytic import AccuracyWarning, NoExactSolution, SlottedSystem, best_policy, solve
-from analytic.solvers.slotted_system import field_limits, mixing
-from experiments.plots.kinds.network import decision_map
+from analytic.solvers.slotted_system import mdp, truncation
+from experiments.plots.decision_maps import decision_map
 from simulate import run
-from simulate.functions import choice
+from simulate.user_functions import choice
 
 FOLDER = Path(__file__).parents[3] / "reference"
 MODELS = runpy.run_path(str(FOLDER / "systems.py"))
@@ -67,7 +67,7 @@ def test_random_systems_against_a_linear_programme_and_both_engines(seed, size, 
 def test_both_iterations_agree(monkeypatch):
     system = MODELS["two_sources"]((0.9, 0.8), weights=[1, 2])
     by_policies = best_policy(system)
-    monkeypatch.setattr(mixing, "_FEW_STATES", 0)
+    monkeypatch.setattr(mdp, "_FEW_STATES", 0)
     assert best_policy(system).value == approx(by_policies.value, rel=1e-8)
 
 
@@ -110,7 +110,7 @@ def test_a_counter_without_end_is_followed_far(monkeypatch):
     def step(state, action, luck):
         return Sensor(1 if state.battery >= 20 else state.age % 2 + 1, state.battery + action)
 
-    monkeypatch.setattr(field_limits, "_MOVES_OF_ALL_ACTIONS", 200)
+    monkeypatch.setattr(truncation, "_MOVES_OF_ALL_ACTIONS", 200)
     assert best_policy(SlottedSystem(Sensor(1, 0), step, [0, 1])).value == approx(1)
 
 

@@ -24,7 +24,7 @@ from analytic import (
     solve,
     with_memory,
 )
-from analytic.solvers.slotted_system import field_limits, listing
+from analytic.solvers.slotted_system import state_space, truncation
 from simulate import run
 
 FOLDER = Path(__file__).parents[3] / "reference"
@@ -149,10 +149,10 @@ def test_starving_is_infinite_with_a_warning():
 
 @pytest.fixture
 def few_states(monkeypatch):
-    for module, name in (listing, "MAX_STATES"), (field_limits, "MAX_STATES"), (field_limits, "_TRIAL_STATES"):
+    for module, name in (state_space, "MAX_STATES"), (truncation, "MAX_STATES"), (truncation, "_TRIAL_STATES"):
         monkeypatch.setattr(module, name, 5000)
-    monkeypatch.setattr(field_limits, "_FEW_STATES", 100)
-    monkeypatch.setattr(field_limits, "_STARVING_STATES", 100)
+    monkeypatch.setattr(truncation, "_FEW_STATES", 100)
+    monkeypatch.setattr(truncation, "_STARVING_STATES", 100)
 
 
 @pytest.mark.parametrize(
@@ -169,7 +169,7 @@ def test_too_many_states_name_the_field(step, few_states):
 
 
 def test_a_real_valued_field_is_refused_early(monkeypatch):
-    monkeypatch.setattr(listing, "MAX_FRACTIONS", 1000)
+    monkeypatch.setattr(state_space, "MAX_FRACTIONS", 1000)
     with pytest.raises(NoExactSolution, match="1,000 real values, and its field other grows"):
         solve(SlottedSystem(Pair(1, 0), lambda state, _, luck: Pair(1, state.other / 2 + luck.coin(0.5))))
 

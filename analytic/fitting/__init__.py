@@ -1,1 +1,0 @@
-"""Phase-type distributions from samples."""

@@ -1,0 +1,1 @@
+"""What the slotted kinds of model share."""

@@ -1,0 +1,206 @@
+"""Where a chain spends its time in the long run, when only part of it may be known.
+
+What flows into an open state starts again at a likely one. That bends the result by about as much as flows.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from analytic.arrays import Floats, Integers
+from analytic.errors import NoExactSolution
+from analytic.jit import kernel
+from analytic.markov.elimination import Links, links, stationary
+from analytic.solvers.truncation import FAINT, Budget, OutOfReach
+
+# The steady state of a large slotted chain.
+#
+# One sweep through the states follows all the forward moves exactly. What remains is the far smaller chain of the
+# backward moves, whose steady state GMRES finds whether or not it is periodic. A chain that mixes too slowly for that,
+# such as one with a large battery, is eliminated instead.
+
+_RESIDUAL = 1e-14
+_JOLT = 1e-15  # a few rounding errors
+_ACCURACY = 1e-8  # relative, of the mean ages
+_SETTLED = 1e-10  # the share of itself by which a sweep may still change the chance of any age
+_MAX_SWEEPS = 200
+_TOO_SLOW = "its chain mixes too slowly"
+
+
+def steady_state(moves: Links, first: int, ages: Integers, budget: Budget, cause: str) -> Floats:
+    """Every state leads to `first`, and most moves to a higher state. A target of −1 − k is a move back to k.
+
+    `ages` are by [state, source].
+    """
+    visits = _by_sweeps(moves, first, ages, budget, cause)
+    return _eliminated(moves, first, budget) if visits is None else visits
+
+
+def _by_sweeps(moves: Links, first: int, ages: Integers, budget: Budget, cause: str) -> Floats | None:
+    """None if the result cannot be trusted. The unknowns are the flows into the states that moves lead back to."""
+    from scipy.sparse.linalg import LinearOperator, gmres
+
+    backward = moves.targets[(moves.targets >= 0) & (moves.targets <= moves.origins())]
+    entries = np.flatnonzero(np.bincount(np.append(backward, first)))
+
+    def swept(entering: Floats) -> tuple[Floats, Floats]:
+        budget.spend(5e-5 + 3e-9 * len(moves.targets) + 2e-8 * len(entries), 0, cause)
+        visits, returning = np.zeros((2, len(ages)))
+        visits[entries] = entering
+        _sweep(moves, visits, returning)
+        return visits, returning[entries]
+
+    def balanced(start: Floats, restarting: float) -> Floats:
+        def balance(entering: Floats) -> Floats:
+            return (1 + restarting) * entering - swept(entering)[1] + start * entering.sum()
+
+        system = LinearOperator((len(entries),) * 2, balance, dtype=float)
+        entering, _ = gmres(system, start, rtol=0, atol=_RESIDUAL, restart=min(len(entries), 150), maxiter=2)
+        return np.maximum(entering, 0)
+
+    entering = balanced((entries == first).astype(float), 0)
+    visits, returning = swept(entering)
+    if not np.abs(returning - entering).sum() < 1000 * _RESIDUAL * entering.sum():
+        return None
+
+    # Sweeps only add, so they give the rare ages their digits, unless those belong to a part that is slow to fill.
+    oldest = ages.max(axis=1)
+    for _ in range(_MAX_SWEEPS):
+        before = np.bincount(oldest, visits)
+        visits, returning = swept(returning)
+        if np.allclose(np.bincount(oldest, visits), before, rtol=_SETTLED, atol=FAINT):
+            break
+    else:
+        return None
+
+    # Where parts of the chain hardly meet, rounding decides their shares. So the chain is solved again from
+    # everywhere at once, with a chance of starting over that is as small as rounding. The mean ages must not move.
+    jolted, _ = swept(balanced(np.full(len(entries), 1 / len(entries)), _JOLT))
+    visits /= visits.sum()
+    return visits if np.allclose(visits @ ages, jolted @ ages / jolted.sum(), rtol=_ACCURACY) else None
+
+
+def _eliminated(moves: Links, first: int, budget: Budget) -> Floats:
+    budget.spend(2.5e-11 * len(moves.targets) ** 2, 0, _TOO_SLOW)  # as measured with three ages; fewer cost less
+    targets = np.where(moves.targets < 0, first, moves.targets)
+    try:
+        return stationary(links(len(moves.first) - 1, moves.origins(), targets, moves.rates))
+    except NoExactSolution:
+        raise OutOfReach(_TOO_SLOW) from None
+
+
+@kernel(lambda moves, *rest: len(moves.targets))
+def _sweep(moves: Links, visits: Floats, returning: Floats) -> None:
+    """Carries `visits` along the forward moves, and adds the others' flow to `returning`."""
+    for state in range(len(visits)):
+        for move in range(moves.first[state], moves.first[state + 1]):
+            target = moves.targets[move]
+            if target > state:
+                visits[target] += visits[state] * moves.rates[move]
+            else:
+                returning[target if target >= 0 else -1 - target] += visits[state] * moves.rates[move]
+
+
+_MAX_CLASSES = 2000
+_BYTES_A_MOVE = 50
+
+Mask = NDArray[np.bool_]
+
+
+class ClosedClass(NamedTuple):
+    """States that the chain, once there, leaves only for open ones.
+
+    Attributes:
+        share: The chance that the chain ends up here.
+        states: The first of them is visited again and again.
+        chances: The long-run share of slots in each.
+        exits: The open states to which they lead.
+        outflow: The chance, in a slot, of a move to each of those.
+    """
+
+    share: float
+    states: Integers
+    chances: Floats
+    exits: Integers
+    outflow: Floats
+
+
+class LongRun(NamedTuple):
+    """`lost` is, for each open state, the chance of meeting it on the way from state 0 to a closed class."""
+
+    classes: list[ClosedClass]
+    lost: Floats
+
+
+def long_run(matrix: Any, ages: Integers, budget: Budget, is_open: Mask | None = None) -> LongRun:
+    """Of the chain that starts in state 0. `ages` are by [state, source]."""
+    is_open = np.zeros(len(ages), bool) if is_open is None else is_open
+    cause = f"more than {np.count_nonzero(~is_open):,} of its states matter"
+    budget.spend(1e-7 * matrix.nnz + 7e-7 * len(ages), _BYTES_A_MOVE * matrix.nnz, cause)
+    reachable = _reachable(matrix, 0)
+    members = _closed_classes(matrix, reachable)
+    passing = np.zeros(len(is_open), bool)
+    passing[reachable] = ~is_open[reachable]
+    for states in members:
+        passing[states] = False
+    arriving = np.zeros(len(ages))
+    if not passing[0]:
+        arriving[0] = 1
+    elif len(members) == 1 and not is_open[reachable].any():
+        arriving[members[0][0]] = 1
+    else:
+        _, arriving = _occupancy(matrix, np.flatnonzero(passing), ages, budget, cause)
+        if not arriving.any():
+            raise OutOfReach("its chain mixes too slowly")
+        arriving /= arriving.sum()
+    classes = []
+    for states in members:
+        downstream = _reachable(matrix, states[0])
+        downstream = downstream[~is_open[downstream]]
+        chances, outflow = _occupancy(matrix, downstream, ages, budget, cause)
+        exits = np.flatnonzero(outflow)
+        classes.append(ClosedClass(arriving[states].sum(), downstream, chances, exits, outflow[exits]))
+    return LongRun(classes, arriving * is_open)
+
+
+def _reachable(matrix: Any, state: int) -> Integers:
+    from scipy.sparse.csgraph import breadth_first_order
+
+    return breadth_first_order(matrix, state, return_predecessors=False)
+
+
+def _closed_classes(matrix: Any, reachable: Integers) -> list[Integers]:
+    """The sets of states that reach one another, and no other cycle."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    _, labels = connected_components(matrix, connection="strong")
+    on_cycle = (np.bincount(labels)[labels] > 1) | (matrix.diagonal() > 0)
+    cyclic = np.sort(reachable[on_cycle[reachable]])
+    closed = np.unique(labels[cyclic])
+    if len(closed) > 1:
+        origins, targets = matrix.nonzero()
+        root = len(labels)  # an added state, from which the reversed moves reach all that lead to a cycle
+        ends = np.append(targets, np.full(len(cyclic), root)), np.append(origins, cyclic)
+        reversed_moves = csr_array((np.ones(len(ends[0])), ends), shape=(root + 1, root + 1))
+        leads_to_cycle = np.zeros(root + 1, bool)
+        leads_to_cycle[_reachable(reversed_moves, root)] = True
+        leaving = leads_to_cycle[targets] & (labels[origins] != labels[targets])
+        closed = np.setdiff1d(closed, labels[origins[leaving]])
+    if len(closed) > _MAX_CLASSES:
+        raise OutOfReach(f"it can settle into more than {_MAX_CLASSES:,} different patterns")
+    return [cyclic[labels[cyclic] == label] for label in closed]
+
+
+def _occupancy(matrix: Any, states: Integers, ages: Integers, budget: Budget, cause: str) -> tuple[Floats, Floats]:
+    """The steady state among `states`, if what leaves them returns to the first; and the flow to each other state."""
+    ranked = np.argsort(ages[states].max(axis=1), kind="stable")  # the oldest age grows in most slots
+    rows = matrix[states[ranked]]
+    places = np.full(matrix.shape[0], -1, np.int32)
+    places[states[ranked]] = np.arange(len(states))
+    first = places[states[0]]
+    moves = Links(rows.indptr.astype(np.int64), places[rows.indices], rows.data)
+    moves.targets[moves.targets < 0] = -1 - first
+    visits = steady_state(moves, first, ages[states[ranked]], budget, cause)
+    return visits[places[states]], np.where(places < 0, visits @ rows, 0)

@@ -1,1 +1,0 @@
-"""The paper's method: Markov fluid queues."""

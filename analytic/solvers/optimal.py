@@ -1,0 +1,135 @@
+"""What `best_policy` returns."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from analytic.arrays import Floats, Integers
+from analytic.distributions.expectation import growth_of, values_of
+from analytic.models.base import Model
+from analytic.results import Penalty, facts_table
+from analytic.rules import DROP, PREEMPT, Access, Decision, Slot, State, highest, policy_name
+from analytic.solvers.discrete_time.age_distribution import divergence
+
+# The function of the age whose mean is to be least.
+
+_FAR = 1e30  # an age that stands in for infinity, at which x / (1 + x) still has a value
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A user's penalty, or the age itself."""
+
+    penalty: Penalty | None
+
+    @property
+    def objective(self) -> str:
+        return "mean AoI" if self.penalty is None else f"mean penalty {policy_name(self.penalty)}"
+
+    def __call__(self, ages: ArrayLike) -> Floats:
+        points = np.asarray(ages, dtype=float)
+        return points if self.penalty is None else values_of(self.penalty, points)
+
+    def rising(self, ages: ArrayLike) -> Floats:
+        """The costs of ascending ages. Cutting the ages gives a bound only if the cost never falls."""
+        costs = self(ages)
+        falls = costs[1:] < costs[:-1] - 1e-9 * np.abs(np.nan_to_num(costs[:-1]))
+        if falls.any():
+            age = np.asarray(ages)[falls.argmax()]
+            raise ValueError(f"the best policy needs a penalty that never falls as the age grows; it does at {age:g}")
+        return costs
+
+    def at_infinity(self) -> float:
+        """The cost of a source that never delivers."""
+        far, farther = self([math.sqrt(_FAR), _FAR])
+        return float(farther) if math.isclose(far, farther, rel_tol=1e-7, abs_tol=1e-12) else math.inf
+
+    def diverges(self, decay: float) -> bool:
+        """Whether its mean is proved infinite under any tail that falls no faster than by this factor each slot."""
+        if self.penalty is None or decay == 0:
+            return False
+        if growth_of(self, 1):
+            return divergence(self, decay) > 0
+        return bool(self([2**20])[0] == math.inf)
+
+    def first_rise(self, start: float) -> float:
+        """The first of start, 2·start, 4·start, … that costs more than `start`; itself if none does."""
+        ages = start * 2.0 ** np.arange(40)
+        for age in ages[1:]:
+            before, after = self.rising([start, age])
+            if after > before:
+                return float(age)
+        return start
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Best:
+    """The least weighted mean age, or mean penalty, that any policy reaches.
+
+    Attributes:
+        value: That least mean.
+        low: With `high`, the range in which the numerical error leaves it.
+        model: The model that was asked about, with the best policy in place of its own rule.
+        reach: How far the states that matter go: each source's age, each field of a system's state, or a queue's age
+            and time in service.
+        objective: "mean AoI", or "mean penalty" and its name.
+    """
+
+    value: float
+    low: float
+    high: float
+    model: Model
+    reach: tuple[float, ...]
+    objective: str
+
+    @property
+    def policy(self) -> Any:
+        """A policy that reaches the value, and runs like any other."""
+        return self.model.policy  # type: ignore[attr-defined]
+
+    def __repr__(self) -> str:
+        return f"<Best policy: {self.objective} {self.value:.8g}, between {self.low:.8g} and {self.high:.8g}>"
+
+    def _repr_html_(self) -> str:
+        return facts_table("Best policy", {self.objective: self.value, "low": self.low, "high": self.high})
+
+
+# The policies that `best_policy` returns, with their tables fixed by `functools.partial`. Both compile.
+
+
+def best_schedule(
+    slot: Slot, sources: Integers, places: Integers, levels: Floats, choices: Integers, actions: Floats
+) -> Access:
+    """Looks up who transmits. An age past the table's end counts as its last.
+
+    Args:
+        sources: The sources that the table covers. The others never transmit.
+        places: What the k-th of them adds to the index, by [k, age, held + 1, state of its channel].
+        levels: The chance of success that tells each state of its channel, by [k, state].
+        choices: For each index, a row of `actions`, which has a 1 for each source that transmits.
+    """
+    index = 0
+    for k in range(len(sources)):
+        source = sources[k]
+        age = min(slot.ages[source], places.shape[1] - 1)
+        held = min(slot.held[source] + 1, places.shape[2] - 1)
+        channel = 0
+        for state in range(levels.shape[1]):
+            if levels[k, state] == slot.success[source]:
+                channel = state
+        index += places[k, age, held, channel]
+    return highest(actions[choices[index]])
+
+
+def best_preemption(state: State, ages: Floats, times: Floats, table: NDArray[np.bool_]) -> Decision:
+    """Looks up whether to preempt.
+
+    The table's rows are the monitor's age when the service began, split at `ages`. Its columns are the time in
+    service, split at `times`.
+    """
+    row = np.searchsorted(ages, state.age - state.elapsed)
+    column = np.searchsorted(times, state.elapsed)
+    return PREEMPT if table[row, column] else DROP

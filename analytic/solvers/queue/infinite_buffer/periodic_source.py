@@ -1,0 +1,147 @@
+"""One periodic source alone at an unlimited buffer: the queue D/PH/1.
+
+Let a service start in the phases α, move by T and end at the rates t. The wait is the highest point of a random walk,
+so it is a sum of ladder heights, each of them the rest of a service. With β the phases in which a height starts, wait
+and delay both move by Q = T + tβ, the wait from β and the delay from α. A packet waits for what is left of the delay
+before it, so β = α·exp(Q·period).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from analytic.arrays import Floats
+from analytic.distributions.absorption import Absorption, PeriodicAbsorption
+from analytic.errors import NoExactSolution
+from analytic.markov.chains import AbsorbingChain, inverse, off_diagonal
+from analytic.markov.elimination import links_of
+from analytic.markov.matrix_exponential import Flow
+from analytic.markov.periodic import AtJump, Periods
+from analytic.solvers.queue.infinite_buffer.next_delivery import Ahead, kron
+from analytic.solvers.queue.infinite_buffer.truncation import Version
+from analytic.solvers.queue.infinite_buffer.workload import Outcome, check_phases
+
+_MAX_ROUNDS = 200  # about 30 are needed
+
+
+class Ladder(NamedTuple):
+    """β, the chance 1 − β·1 that a packet does not wait, and Q as its rates off the diagonal and its rates of exit."""
+
+    start: Floats
+    idle: float
+    moves: Floats
+    exits: Floats
+
+    def time_from(self, start: Floats, atom: float = 0.0) -> Absorption:
+        """The wait from β, or a delay from the phases in which a service starts."""
+        return Absorption(AbsorbingChain(links_of(self.moves), self.exits), start, self.exits, atom)
+
+
+def steady_ladder(period: float, load: float, delivered: Outcome, lost: Outcome) -> Ladder:
+    """Solves β = α·exp(Q·period) by iteration, which subtracts nothing but the load from 1.
+
+    That alone would be slow near load 1, or where a phase is much longer than the period. But the time that the server
+    spends idle, and in each phase, is known for a period. So each round also scales every chance by how far its time
+    is off.
+    """
+    service = delivered.service
+    check_phases(service.order)
+    alpha = delivered.chance * service.alpha + lost.chance * lost.service.alpha if lost.chance else service.alpha
+    known = np.append(alpha @ inverse(service.matrix, service.exits), (1 - load) * period)
+    alpha = np.append(alpha, 0)  # a last state stands for the end of the delay
+    chances, last_change = np.eye(len(alpha))[-1], np.inf
+    for _ in range(_MAX_ROUNDS):
+        rates = np.pad(service.matrix, (0, 1))
+        rates[:-1] += np.outer(service.exits, chances)
+        flow = Flow(links_of(rates), np.zeros(len(rates)), period)
+        spent = flow.time_spent(alpha)
+        found = alpha @ flow.matrix * known / np.maximum(spent, 1e-300)
+        found /= found.sum()
+        change = (np.abs(found - chances) / np.maximum(found, 1e-280)).max()
+        only_rounding = change < 1e-15 or last_change <= change < 1e-12
+        if only_rounding and np.allclose(spent, known, rtol=1e-11, atol=1e-280):
+            return Ladder(found[:-1], found[-1], off_diagonal(rates)[:-1, :-1], rates[:-1, -1])
+        chances, last_change = found, change
+    raise NoExactSolution("the wait in the unlimited queue does not settle; simulate the queue")
+
+
+class _Passage(NamedTuple):
+    """The arguments of `PeriodicAbsorption` but its weights, those of age and peak, and where the cut is met."""
+
+    chain: tuple[Periods, AbsorbingChain, AtJump]
+    shown: Floats
+    exits: Floats
+    turned_away: Floats
+
+
+class _Sum(PeriodicAbsorption):
+    """A delay, a period for each loss in a row, and one more period or, for the age, a uniform part of it."""
+
+    def __init__(self, passage: _Passage, delay: Absorption, loss: float, is_age: bool) -> None:
+        super().__init__(*passage.chain, passage.shown if is_age else passage.exits)
+        self._delay, self._loss, self._is_age = delay, loss, is_age
+
+    def exponential_moment(self, rate: float) -> float:
+        exponent = rate * self._flow.period
+        if exponent > 700:  # past the range of floating point
+            return math.nan
+        if (fall := 1 - self._loss - self._loss * math.expm1(exponent)) <= 0:
+            return math.inf
+        last = math.expm1(exponent) / exponent if self._is_age else math.exp(exponent)
+        return self._delay.exponential_moment(rate) * (1 - self._loss) / fall * last
+
+
+def uncut_ages(period: float, ladder: Ladder, delivered: Outcome, lost: Outcome) -> tuple[_Sum, _Sum]:
+    """Age and peak, where a lost packet takes as long as a good one."""
+    passage, delay = _passage(period, ladder, delivered, lost, 0), ladder.time_from(delivered.service.alpha)
+    return _Sum(passage, delay, lost.chance, is_age=True), _Sum(passage, delay, lost.chance, is_age=False)
+
+
+def cut_ages(period: float, ladder: Ladder, delivered: Outcome, lost: Outcome, cut: int) -> Version:
+    """Age and peak, where a lost packet takes longer, as it uses up its attempts."""
+    (periods, chain, start), shown, exits, turned_away = _passage(period, ladder, delivered, lost, cut)
+    aoi, peak = (PeriodicAbsorption(periods, chain, start, weights) for weights in (shown, exits))
+    return Version({"aoi": aoi, "peak": peak}, float(start.row @ chain.solve(periods.flow.matrix @ turned_away)), chain)
+
+
+def _passage(period: float, ladder: Ladder, delivered: Outcome, lost: Outcome, cut: int) -> _Passage:
+    """The chain from the birth of a good packet to the delivery of the next.
+
+    The first work is that packet's delay. Until the next good packet comes, the server is busy or idle; then it is
+    draining the work ahead of that packet, and serving it. Lost packets between the two are counted up to `cut`.
+
+    With a `cut` of 0, a lost packet must take as long as a good one, and nothing is counted. Each lost packet then just
+    adds a period to the ages of the queue without loss. The chain spends those periods first, in a state of its own.
+    """
+    good, bad = (delivered.chance, lost.chance) if cut else (1.0, 0.0)
+    go, stay = (1.0, 0.0) if cut else (delivered.chance, lost.chance)
+    ahead = Ahead(ladder.moves, ladder.exits, lost.service if cut else None, cut)
+    service, same_work = delivered.service, sparse.eye_array(ahead.states)
+    alpha, serving, still = service.alpha[None, :], off_diagonal(service.matrix), np.zeros((1, 1))
+    born = np.pad(alpha, ((0, 0), (0, ahead.states - service.order)))
+    # fmt: off
+    rates = sparse.block_array([
+        [still, None,        None,           None,        None],
+        [None,  ahead.moves, ahead.emptying, None,        None],
+        [None,  None,        still,          None,        None],
+        [None,  None,        None,           ahead.moves, kron(ahead.emptying, alpha)],
+        [None,  None,        None,           None,        serving],
+    ])
+    jump = sparse.block_array([
+        [still + stay, go * born,            None,  None,             None],
+        [None,         bad * ahead.longer,   None,  good * same_work, None],
+        [None,         bad * ahead.starting, still, None,             good * alpha],
+        [None,         None,                 None,  same_work,        None],
+        [None,         None,                 None,  None,             sparse.eye_array(service.order)],
+    ], format="csr")
+    # fmt: on
+    shown = np.concatenate([[0], 1 - ahead.first, [1], 1 - ahead.first, np.ones(service.order)])
+    exits, turned_away = np.zeros((2, len(shown)))
+    exits[-service.order :] = service.exits
+    turned_away[1:][: ahead.states] = bad * ahead.full
+
+    periods = Periods(Flow(links_of(rates), exits, period), jump, np.zeros(len(exits)))
+    chain = AbsorbingChain(links_of(periods.matrix), periods.leaving)
+    return _Passage((periods, chain, AtJump(periods, jump[[0]].toarray()[0])), shown, exits, turned_away)

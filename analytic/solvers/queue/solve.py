@@ -1,0 +1,111 @@
+"""Which exact solver takes a queue, or why none does."""
+
+import dataclasses
+import math
+from collections import defaultdict
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+from analytic import policies
+from analytic.distributions.arrivals import Arrivals, AtWill, as_phase_type, describe, period_of
+from analytic.distributions.general import Empirical, ScipyDistribution
+from analytic.distributions.phase_type import MarkovArrivals, PhaseType
+from analytic.errors import InfiniteAge, NoExactSolution
+from analytic.models.base import Source
+from analytic.models.queue import Hop, Queue
+from analytic.solvers.queue.finite.solution import ChainSolution
+from analytic.solvers.solution import Solution, Sources
+
+# The exact result for source "all": a source picked at random in proportion to its weight.
+
+
+def distinct_sources(queue: Queue) -> dict[int, float]:
+    """The sources that count, with their weights. Of those that nothing tells apart, the first stands for all."""
+    reads_numbers = any(hop.policy is not None or hop.discipline is not None for hop in queue.hops)
+    firsts: dict[Hashable, int] = {}
+    weights: dict[int, float] = defaultdict(float)
+    for source, weight in enumerate(queue.source_weights):
+        if weight > 0:
+            traits = queue.sources[source], *((hop.service_of(source), hop.loss_of(source)) for hop in queue.hops)
+            weights[source if reads_numbers else firsts.setdefault(traits, source)] += weight
+    return weights
+
+
+def solve_queue(queue: Queue, method: str, source: Source) -> Solution:
+    queue = _solvable(queue)
+    return Sources(queue, partial(_solve_one, queue, method), distinct_sources(queue)).solution(source)
+
+
+def _solve_one(queue: Queue, method: str, source: int) -> Solution:
+    if any(hop.loss_of(source) == 1 for hop in queue.hops):
+        raise InfiniteAge("with loss = 1 no packet is ever delivered, so the age is infinite")
+    if method == "mfq":
+        from analytic.solvers.queue.theorems import FluidQueueSolution
+
+        return FluidQueueSolution(queue, source)
+    if all(hop.capacity < math.inf for hop in queue.hops):
+        _check_one_period(queue)
+        return ChainSolution(queue, source)
+    if queue.then:
+        raise NoExactSolution(
+            "a line of hops with unlimited capacity has no exact solution; limit it, or simulate the queue"
+        )
+    if queue.servers == math.inf:
+        from analytic.solvers.queue.pure_delay import PureDelaySolution
+
+        return PureDelaySolution(queue, source)
+    from analytic.solvers.queue.infinite_buffer.solution import solve_unlimited_buffer
+
+    _check_one_period(queue)
+    return solve_unlimited_buffer(queue, source)
+
+
+def _check_one_period(queue: Queue) -> None:
+    if sum(period_of(arrivals) is not None for arrivals in queue.sources) > 1:
+        raise NoExactSolution("only one periodic source can be solved exactly; simulate the queue")
+
+
+def _solvable(queue: Queue) -> Queue:
+    """The same queue with every time phase-type, and with no unlimited capacity that it would never use."""
+    first, *rest = (_solvable_hop(hop, len(queue.sources)) for hop in queue.hops)
+    arrivals = [_solvable_arrivals(arrivals) for arrivals in queue.sources]
+    if all(new is old for new, old in zip((first, *rest, *arrivals), (*queue.hops, *queue.sources), strict=True)):
+        return queue
+    return dataclasses.replace(queue, arrivals=arrivals, service=first.service, capacity=first.capacity, then=rest)
+
+
+def _solvable_hop(hop: Hop, sources: int) -> Hop:
+    changes: dict[str, Any] = {}
+    services = hop.service if isinstance(hop.service, tuple) else (hop.service,)
+    if not all(isinstance(service, PhaseType) for service in services):
+        converted = [_phase_type(service) for service in services]
+        changes["service"] = converted if isinstance(hop.service, tuple) else converted[0]
+    if hop.capacity == math.inf and hop.servers < math.inf:
+        if hop.preempt == 1:
+            changes["capacity"] = hop.servers
+        elif hop.policy is policies.freshest:
+            changes["capacity"] = hop.servers + sources
+    if hop.deadline < math.inf and changes.get("capacity", hop.capacity) > hop.servers:
+        raise NoExactSolution("a deadline has no exact solution; simulate the queue")
+    return dataclasses.replace(hop, **changes) if changes else hop
+
+
+def _solvable_arrivals(arrivals: Arrivals) -> Arrivals:
+    if isinstance(arrivals, AtWill):
+        raise NoExactSolution("an at_will source has no exact solution; simulate the queue")
+    if isinstance(arrivals, (PhaseType, MarkovArrivals)) or period_of(arrivals):
+        return arrivals
+    return _phase_type(arrivals)
+
+
+def _phase_type(distribution: Any) -> PhaseType:
+    converted = as_phase_type(distribution) if isinstance(distribution, ScipyDistribution) else distribution
+    if isinstance(converted, PhaseType):
+        return converted
+    constant = isinstance(distribution, Empirical) and period_of(distribution)
+    stand_in = f"erlang(mean={distribution.mean():g}, order=100)" if constant else "two_moment(mean, scov)"
+    raise NoExactSolution(
+        f"{describe(distribution)} is not phase-type; use approximate(distribution, order) or {stand_in} in its place, "
+        "or simulate the queue"
+    )

@@ -1,0 +1,213 @@
+"""The best policy of a slotted system, within a budget if there is one."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from analytic import validation
+from analytic.arrays import Floats, Integers
+from analytic.errors import AccuracyWarning, NoExactSolution
+from analytic.models.base import Function
+from analytic.models.slotted_system import SlottedSystem, numbers_in
+from analytic.solvers.optimal import Best, Cost
+from analytic.solvers.slotted_system.mdp import Mixer, units_of
+from analytic.solvers.slotted_system.solution import ACCURACY, Occupancy, solve_system
+from analytic.solvers.slotted_system.state_space import Chain, Listing
+from analytic.solvers.slotted_system.truncation import STARVING_LIMIT, deeper_cuts
+from analytic.solvers.truncation import Cuts, OutOfReach, Reading, confirm
+
+# The best policy of a slotted system, as an ordinary function with its table fixed by `functools.partial`.
+
+
+def as_function(system: SlottedSystem, chain: Chain, policy: Floats) -> Function:
+    """`policy` has the chance of each of the chain's choices."""
+    places = np.arange(len(policy)) - np.searchsorted(chain.origins, chain.origins)
+    chances = np.zeros((len(chain.states), places.max() + 1))
+    chances[chain.origins, places] = policy
+    order = np.lexsort(chain.fields.T[::-1])
+    is_plain = not callable(system.actions) and numbers_in(system.start) == list(system.start)
+    chances = chances[order]
+    certain = np.where(chances.max(axis=1) == 1, chances.argmax(axis=1), -1)
+    table = {"fields": np.ascontiguousarray(chain.fields[order].T), "certain": certain, "chances": chances}
+    return functools.partial(best_action if is_plain else best_allowed_action, actions=system.actions, **table)
+
+
+def best_action(state: Any, luck: Any, actions: Any, fields: Floats, certain: Integers, chances: Floats) -> Any:
+    """For a list of actions and a state without tuples in it. This form compiles."""
+    return actions[_look_up(state, luck, fields, certain, chances)]
+
+
+def best_allowed_action(state: Any, luck: Any, actions: Any, fields: Floats, certain: Integers, chances: Floats) -> Any:
+    allowed = tuple(actions(state) if callable(actions) else actions)
+    return allowed[min(_look_up(numbers_in(state), luck, fields, certain, chances), len(allowed) - 1)]
+
+
+def _look_up(numbers: Any, luck: Any, fields: Floats, certain: Integers, chances: Floats) -> int:
+    """The action's place among those allowed. A field past its cut counts as at the cut.
+
+    Args:
+        fields: By [field, state], with the states in ascending order.
+        certain: For each state, the place, or -1 where a coin is tossed.
+        chances: By [state, place].
+    """
+    first, end = 0, len(chances)
+    for field, number in enumerate(numbers):
+        end = _bisect(fields[field], first + 1, end, number, True)
+        first = _bisect(fields[field], first, end, fields[field, end - 1], False)
+    return certain[first] if certain[first] >= 0 else luck.pick(chances[first])
+
+
+def _bisect(values: Floats, first: int, end: int, number: float, to_the_right: bool) -> int:
+    """As in the module `bisect`, which does not compile. NumPy's search takes seconds to."""
+    while first < end:
+        middle = (first + end) // 2
+        if values[middle] < number or (to_the_right and values[middle] == number):
+            first = middle + 1
+        else:
+            end = middle
+    return first
+
+
+_CONFIRMED = 2e-7  # of the value, between two cuts
+_MARGIN = 1e-9  # the share of a budget that is left unspent, so that rounding cannot break it
+_ENOUGH_STATES = 2000  # for two cuts that agree to show that a budget is impossible
+_UNWEIGHTED_LIMIT = 500  # a source of weight 0 is expected to starve, so its age is followed less far
+_HOPELESS = 1e-3  # a value that is no surer than this is refused
+
+
+class _Optimum:
+    """The best policy of one cut. If no policy keeps the budget, the one that comes nearest.
+
+    Attributes:
+        run: Its long run.
+        value: Its mean cost.
+        low: No policy that keeps the budget costs less in this cut.
+        means: Of the measures that have a budget.
+        excess: By how much they exceed it, as a share of it.
+    """
+
+    def __init__(self, listing: Listing, cost: Cost, budget: Mapping[str, float], chain: Chain) -> None:
+        ages, places = np.unique(chain.ages, return_inverse=True)
+        costs = (cost.rising(ages)[places.reshape(chain.ages.shape)] @ listing.system.source_weights)[chain.origins]
+        if not np.abs(costs).max() < 1e100:
+            raise OutOfReach("the penalty is infinite at ages that can be reached, or grows too fast")
+        amounts = chain.measures[:, [list(listing.system.measures).index(name) for name in budget]]
+        limits = np.array(list(budget.values()))
+        margin = _MARGIN * units_of(limits)
+
+        mixer = Mixer(chain, costs, listing.budget)
+        mix, self.excess = mixer.without_limits, 0.0
+        self.low = mix.low
+        if (mix.shares @ amounts > limits).any():
+            mix = mixer.nearest(amounts, limits - margin)
+            self.excess = float(np.maximum((mix.shares @ amounts - limits) / units_of(limits) - _MARGIN, 0).sum())
+            if not self.excess:
+                aims = np.maximum(limits - margin, mix.shares @ amounts)
+                mix = mixer.cheapest(costs, amounts, aims)
+                self.low = mix.low - float(mix.prices @ (limits - aims))
+                if cost.penalty and any(run.starved.any() for run in mix.runs):
+                    # A bounded penalty leaves ties, and among them are policies that fall silent for ages.
+                    least = mix.shares @ costs
+                    ages = chain.ages.mean(axis=1)[chain.origins]
+                    aims = np.append(aims, least + _MARGIN * abs(least))
+                    mix = mixer.cheapest(ages, np.column_stack([amounts, costs]), aims)
+
+        self._runs = mix.runs
+        self.run = Occupancy(chain, mix.policy(), listing.budget) if len(mix.runs) > 1 else mix.runs[0]
+        self.held: Floats = np.max([run.held for run in (self.run, *mix.runs)], axis=0)
+        self.value, self.means = float(self.run.shares @ costs), mix.shares @ amounts
+
+    def starves(self) -> bool:
+        return all(run.starved.any() for run in self._runs)
+
+
+def best_for_system(system: SlottedSystem, cost: Cost, budget: Mapping[str, float]) -> Best:
+    for name, limit in budget.items():
+        validation.one_of("measure", name, system.measures)
+        if not limit > -math.inf:
+            raise ValueError(f"the budget on {name} must be a number, got {limit}")
+    budget = {name: limit for name, limit in budget.items() if limit < math.inf}
+    cuts = Cuts(_best_policies(system.without_rule(), cost, budget))
+    try:
+        verdict = confirm(lambda depth: cuts.at(depth)[1], _CONFIRMED)
+        if max(verdict.change, verdict.unseen) > _HOPELESS:
+            raise OutOfReach(f"its value does not settle, and may be infinite; {verdict.obstacle}")
+    except OutOfReach as cause:
+        raise NoExactSolution(f"the best policy of this system is out of reach: {cause}") from None
+    best, reading, is_endless = cuts.at(verdict.depth)
+
+    value = best.value
+    if budget or is_endless:
+        value = _solved_value(dataclasses.replace(system, policy=best.policy), cost, budget)
+    error = (verdict.change + verdict.unseen + _MARGIN) * reading.scale
+    low, high = min(best.low, value) - error, max(best.value, value) + error
+    if not high - low <= ACCURACY * reading.scale:
+        message = f"the best value is only known to lie between {low:.8g} and {high:.8g}"
+        if math.isinf(value):
+            message = f"the best policy found starves a source; if any policy does not, its value is above {low:.6g}"
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+    return dataclasses.replace(best, value=value, low=low, high=high)
+
+
+def _best_policies(
+    system: SlottedSystem, cost: Cost, budget: Mapping[str, float]
+) -> Iterator[tuple[Best, Reading, bool]]:
+    """Of ever deeper cuts: the best policy, its value as `confirm` reads it, and whether a field grows for ever."""
+    listing = Listing(system, is_free=True)
+    excess = math.inf
+
+    def optimum_of(chain: Chain) -> _Optimum:
+        """The policy that comes nearest to an impossible budget may never leave the cut, so that is not waited for."""
+        nonlocal excess
+        optimum = _Optimum(listing, cost, budget, chain)
+        if optimum.excess and math.isclose(optimum.excess, excess) and len(chain.states) > _ENOUGH_STATES:
+            raise _impossible(budget, optimum.means)
+        excess = optimum.excess
+        return optimum
+
+    for optimum, endless in deeper_cuts(listing, optimum_of, _starving_limit(system)):
+        if optimum.excess:
+            raise _impossible(budget, optimum.means)
+        run, chain = optimum.run, optimum.run.chain
+        finite = [field for field in range(len(listing.names)) if field not in endless]
+        youngest, oldest = int(chain.ages.min()), int(chain.ages.max()) + 1
+        rise = float(np.ptp(cost([youngest, oldest]))) or float(np.ptp(cost([oldest, cost.first_rise(oldest)])))
+        scale = max(abs(optimum.value), 1e-7 * float(np.ptp(cost([1, cost.first_rise(1)]))))
+        reading = Reading(optimum.value, optimum.held[finite].sum() * rise, scale, not chain.holds[:, finite].any())
+        model = dataclasses.replace(system, policy=as_function(system, chain, run.policy))
+        best = Best(optimum.value, optimum.low, optimum.value, model, _reach(run), cost.objective)
+        yield best, reading, bool(endless)
+
+
+def _starving_limit(system: SlottedSystem) -> int:
+    return STARVING_LIMIT if all(system.source_weights) else _UNWEIGHTED_LIMIT
+
+
+def _impossible(budget: Mapping[str, float], means: Floats) -> ValueError:
+    least = {name: float(f"{max(mean, budget[name]):.9g}") for name, mean in zip(budget, means, strict=True)}
+    return ValueError(f"no policy keeps the budget {budget}; the least possible one is {least}")
+
+
+def _solved_value(system: SlottedSystem, cost: Cost, budget: Mapping[str, float]) -> float:
+    """Its policy's mean cost in the system as it is, where it must keep the budget too."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*taken to starve")
+        solved = solve_system(system, "all", _starving_limit(system))
+        for name, limit in budget.items():
+            if solved.measures[name] > limit + _CONFIRMED * (abs(limit) or 1):
+                raise NoExactSolution(
+                    f"the budget on {name} is best kept by a mix of policies whose states never meet, "
+                    f"which no function of the state can follow: the nearest has a mean of {solved.measures[name]:.6g}"
+                )
+        return solved.aoi.mean() if cost.penalty is None else solved.aoi.expect(cost.penalty)
+
+
+def _reach(run: Occupancy) -> tuple[float, ...]:
+    """For each field, the size within which it stays in 999 of 1,000 slots."""
+    shares = np.bincount(run.chain.origins, run.shares)
+    return tuple(np.quantile(np.abs(run.chain.fields), 0.999, axis=0, weights=shares, method="inverted_cdf").tolist())

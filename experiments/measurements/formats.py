@@ -1,0 +1,161 @@
+"""JSON Lines and JSON lists. Numbers stay the text that they were written as, so they lose no digit."""
+
+import json
+import re
+import warnings
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import Any
+
+import pyarrow as pa
+
+from experiments.measurements import files
+from experiments.measurements.delimited import Delimited
+from experiments.measurements.files import MAX_NESTING, File, Text, check_fields, too_deep
+from experiments.measurements.sheet import LIST, TIME, Parquet, Sheet, Typed, cut_short
+
+_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+_START = re.compile(rb'\s*(\{\s*"|\[\s*([\[{"\]]|(null|NaN|-?\d[\d.eE+-]*)\s*(,|\]\s*\Z)))')
+_TITLE = re.compile(rb"\s*\{.*\}[ \t]*\n\s*[^\s{}\[\],\"]")  # one line of JSON above a table
+_COMMENTS = r"\A(?:\s*(?:#|//).*\n)+"  # above the JSON
+_BETWEEN = re.compile(r"[\s,]*(\][\s,]*\[?\s*)*")  # a list may end, and a second be appended
+_CUT_SHORT = object()
+_ROWS = 2**16
+
+
+def is_json(start: bytes) -> bool:
+    start = re.sub(_COMMENTS.encode(), b"", start, count=1)
+    return bool(_START.match(start)) and not _TITLE.match(start)
+
+
+def json_sheet(text: str) -> Typed:
+    try:
+        return _sheet(re.sub(_COMMENTS, lambda comments: "\n" * comments[0].count("\n"), text, count=1).rstrip())
+    except RecursionError:
+        raise too_deep() from None
+    except json.JSONDecodeError as error:
+        raise ValueError(f"line {error.lineno}, character {error.colno} is not valid JSON: {error.msg}") from None
+    except UnicodeError:
+        raise ValueError("the JSON holds an escape that is no Unicode character") from None
+
+
+def _sheet(text: str) -> Typed:
+    is_list = bool(re.match(r"\s*\[", text)) and not re.match(r"\s*\[[^\[\n]*\][ \t]*\n\s*\[", text)
+    records = _records(text, is_list)
+    first = list(islice(records, 2))
+    if len(first) == 1 and not is_list:
+        first = _records_within(first[0])
+    if not first:
+        raise ValueError("the JSON has no rows")
+    header = first.pop(0) if _is_header(first[0]) else []
+    records = chain(first, records)
+    tables = [pa.table({})]
+    is_cut = False
+    while batch := list(islice(records, _ROWS)):
+        if is_cut := batch[-1] is _CUT_SHORT:
+            batch.pop()
+            last_line = text.count("\n") + 1
+            warnings.warn(cut_short(f"line {last_line}"), stacklevel=2)
+        tables.append(_table(batch, header))
+        check_fields({name for table in tables for name in table.column_names})
+    sheet = Typed(pa.concat_tables(tables, promote_options="default"), bool(header) or isinstance(first[0], dict))
+    sheet.line_word = "record"
+    sheet.skipped["cut short"] = int(is_cut)
+    return sheet
+
+
+def _records(text: str, is_list: bool) -> Iterator[Any]:
+    """The items of one list, or values that follow one another, without holding them all."""
+    end = start = text.index("[") + 1 if is_list else 0
+    while (between := _BETWEEN.match(text, end)) and between.end() < len(text):
+        try:
+            record, end = _DECODER.raw_decode(text, between.end())
+        except json.JSONDecodeError:
+            if is_list or end == start or not _is_unfinished_line(text[between.end() :]):
+                raise
+            record, end = _CUT_SHORT, len(text)
+        yield record
+    if is_list and not text[end:].endswith("]"):
+        raise ValueError("the JSON list has no closing bracket, so the file is cut short")
+
+
+def _is_unfinished_line(text: str) -> bool:
+    return "\n" not in text and text.count("{") + text.count("[") > text.count("}") + text.count("]")
+
+
+def _records_within(document: Any) -> list[Any]:
+    """The rows of a lone object: its one list, or its columns of equal length, as lists or as pandas writes them."""
+    if not isinstance(document, dict):
+        return [document]
+    if {"columns", "data"} <= document.keys() and isinstance(document["data"], list):
+        return [document["columns"], *document["data"]]
+    if document and all(isinstance(column, dict) and "0" in column for column in document.values()):
+        rows = dict.fromkeys(row for column in document.values() for row in column)
+        return [{name: column.get(row) for name, column in document.items()} for row in rows]
+    lists = {name: value for name, value in _fields(document) if isinstance(value, list) and value}
+    of_records = [name for name, value in lists.items() if isinstance(value[0], dict | list)]
+    if len(of_records) == 1:
+        return lists[of_records[0]]
+    if of_records or len(set(map(len, lists.values()))) > 1:
+        raise ValueError(f"the JSON holds several lists, so its rows are unclear: {', '.join(map(repr, lists)):.200}")
+    return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)] or [document]
+
+
+def _is_header(record: Any) -> bool:
+    is_text = isinstance(record, list) and all(isinstance(cell, str) for cell in record)
+    return is_text and bool(record) and not any(map(TIME.fullmatch, record))
+
+
+def _table(records: list[Any], header: list[str]) -> pa.Table:
+    columns: dict[str, list[str | None]] = {}
+    for row, record in enumerate(records):
+        if not isinstance(record, dict):
+            items = record if isinstance(record, list) else [record]
+            record = {header[k] if k < len(header) else str(k + 1): item for k, item in enumerate(items)}
+        for name, value in _fields(record):
+            if name not in columns:
+                columns[name] = [None] * len(records)
+                check_fields(columns)
+            if isinstance(value, bool | list):
+                value = LIST if isinstance(value, list) else json.dumps(value)
+            columns[name][row] = value
+    return pa.table({name: pa.array(column, pa.string()) for name, column in columns.items()})
+
+
+def _fields(record: dict[str, Any], prefix: str = "", depth: int = 1) -> Iterator[tuple[str, Any]]:
+    """Each value under its dotted name."""
+    if depth > MAX_NESTING:
+        raise too_deep()
+    for name, value in record.items():
+        if isinstance(value, dict):
+            yield from _fields(value, f"{prefix}{name}.", depth + 1)
+        else:
+            yield prefix + name, value
+
+
+# Which reader a file needs. Its content tells, and not its name.
+
+_PARQUET = rb"PAR1"
+_ZIP = b"PK\x03\x04"
+
+
+def is_text(file: File) -> bool:
+    return file.read(0, 4) not in (_PARQUET, _ZIP)
+
+
+def file_sheet(file: File, encoding: str | None, single_column: bool | None = False) -> Sheet:
+    """`single_column` says whether lines such as 12,5 are one number or two; None leaves that to the header."""
+    if file.read(0, 4) == _PARQUET:
+        return Parquet(file)
+    if file.read(0, 4) == _ZIP:
+        from experiments.measurements.workbook import workbook_as_csv  # openpyxl is slow to load
+
+        sheet = Delimited(Text(workbook_as_csv(file)), delimiter=",")
+        sheet.line_word = "row"
+        sheet.has_stand_ins = True
+        return sheet
+    text = Text(file, encoding)
+    if is_json(text.start()):
+        files.check_size("the size of the JSON", file.size(), files.MAX_JSON)
+        return json_sheet(text.whole().decode())
+    return Delimited(text, single_column)

@@ -1,1 +1,0 @@
-"""Every format of table, as the same columns of text."""

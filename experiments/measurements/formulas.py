@@ -1,0 +1,298 @@
+"""Formulas of columns, such as `sec + nanosec / 1e9`. They are worked out in decimals, so a time loses no digit."""
+
+import ast
+import copy
+import decimal
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from decimal import Decimal
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from experiments.measurements import numerals as dates
+from experiments.measurements.numerals import Kind, Numerals, kind_of
+from experiments.measurements.sheet import (
+    LIST,
+    STAND_INS,
+    TIME,
+    Block,
+    Cells,
+    Mask,
+    Sheet,
+    as_it_looks,
+    as_text,
+    unit_of,
+    words,
+)
+from experiments.specs.syntax import parse_columns
+
+# A column of a file, and what its first values show.
+
+
+class Column:
+    """`head` is the table's first block, and `inputs` are the indices of the sheet's columns that this one needs."""
+
+    def __init__(self, name: str, inputs: list[int], sheet: Sheet, head: Block) -> None:
+        self.name, self.inputs, self.sheet, self.head = name, inputs, sheet, head
+        self.unit = unit_of(name)
+        self.words = set(words(name))
+
+    def raw(self, block: Block) -> Cells:
+        return Cells(block.columns[self.inputs[0]], block.lines, self.name, self.sheet)
+
+    def cells(self, block: Block) -> Cells:
+        """For use, so none may stand in for a value that the reader could not give."""
+        cells = self.raw(block)
+        for stand_in, problem in STAND_INS.items():
+            if self.sheet.has_stand_ins and (row := pc.index(cells.text, stand_in).as_py()) >= 0:
+                raise cells.bad(row, problem)
+        return cells
+
+    @cached_property
+    def first(self) -> list[str]:
+        return self.raw(self.head).first()
+
+    @cached_property
+    def kind(self) -> Kind:
+        return kind_of(self.first) or Kind.NUMBERS
+
+    @property
+    def is_filled(self) -> bool:
+        return pc.max(pc.binary_length(self.raw(self.head).text)).as_py() > 0
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether it starts with numbers or dates. An empty column under a name may hold lost packets."""
+        if not self.first:
+            return self.sheet.has_header
+        return any(map(TIME.fullmatch, self.first)) or LIST in self.first
+
+
+Decimals = NDArray[np.object_]  # NaN is a missing value
+DIGITS = decimal.Context(prec=36, traps=[])
+_OPERATORS = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply}
+
+
+class BadFormula(ValueError):
+    """The fault lies in what the user wrote, and not in a cell."""
+
+
+class Expression:
+    """A parsed text, and the columns that it names. A date counts in seconds."""
+
+    example = "'sec + nanosec / 1e9'"
+    allowed = "columns, numbers and + - * /"
+
+    def __init__(self, text: str, find: Callable[[str], Column]) -> None:
+        self.name = text.strip()
+        try:
+            self.tree = parse_columns(text, f"{self.example}, with an odd name in backquotes")
+        except ValueError as error:
+            raise BadFormula(str(error)) from None
+        if any(isinstance(node, ast.Call | ast.Subscript) for node in ast.walk(self.tree)):
+            raise self.refusal()
+        self.columns = {node.id: find(node.id) for node in ast.walk(self.tree) if isinstance(node, ast.Name)}
+        if not self.columns:
+            raise BadFormula(f"there is no column {text!r:.60}; in a formula, a column's number goes in backquotes")
+        self.inputs = [index for column in self.columns.values() for index in column.inputs]
+        self.kinds = {column.kind for column in self.columns.values()}
+        if {Kind.ZONED, Kind.LOCAL} <= self.kinds:
+            raise BadFormula(f"{text!r:.60} mixes dates with a time zone and without one")
+        self.sheet = next(iter(self.columns.values())).sheet
+        self._numerals = {name: Numerals(_unit(column)) for name, column in self.columns.items()}
+
+    def refusal(self) -> BadFormula:
+        return BadFormula(f"{self.name!r:.80} may hold only {self.allowed}; an odd name goes in backquotes")
+
+    def value(self, node: ast.expr, rows: Block) -> Decimals:
+        """Call it within the context `DIGITS`."""
+        match node:
+            case ast.Name(name):
+                return self._read(name, rows)
+            case ast.Constant(Decimal() as number):
+                return np.full(len(rows.lines), number)
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+                return self.value(operand, rows) * (-1 if isinstance(sign, ast.USub) else 1)
+            case ast.BinOp(ast.Constant() as base, ast.Pow(), exponent) if base.value:  # as in 10**9
+                return self.value(base, rows) ** self.value(exponent, rows)
+            case ast.BinOp(left, ast.Div(), right):
+                return self._divided(self.value(left, rows), self.value(right, rows), rows)
+            case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
+                return _OPERATORS[type(operator)](self.value(left, rows), self.value(right, rows))
+        raise self.refusal()
+
+    def _divided(self, values: Decimals, divisors: Decimals, rows: Block) -> Decimals:
+        """0 / 0 must not pass for a missing value."""
+        for row in np.flatnonzero(divisors == 0):
+            if not values[row].is_nan():
+                raise ValueError(f"{self.sheet.place(rows.lines[row])}: {self.name!r} divides by 0")
+        return values / divisors
+
+    def _read(self, name: str, rows: Block) -> Decimals:
+        column = self.columns[name]
+        cells = column.cells(rows)
+        if column.kind is not Kind.NUMBERS:
+            return seconds(cells, column.kind)
+        numerals = self._numerals[name]
+        (numbers,) = numerals.read([cells])
+        if numerals.has_converted and not column.unit:  # the unit is then that of whichever cell comes first
+            problem = f"column {name!r} has cells in several units, and counts in {numerals.unit}"
+            warnings.warn(f"{problem} in {self.name!r}", stacklevel=2)
+        return _decimals(numbers.text)
+
+
+class Formula(Column):
+    """A date plus seconds is again a date, and a time of day plus seconds a time of day."""
+
+    def __init__(self, expression: Expression, head: Block) -> None:
+        super().__init__(expression.name, expression.inputs, copy.copy(expression.sheet), head)
+        self.sheet.decimal = "point"  # whatever the file's own mark is
+        self._expression = expression
+        terms = [(sign, expression.columns[name]) for sign, name in _terms(expression.tree, 1)]
+        left_over = (kind for kind in Kind if sum(sign for sign, column in terms if column.kind is kind) == 1)
+        self.kind = next(left_over, Kind.NUMBERS)
+        self.first = []  # nothing is guessed from a formula
+        self.raw(head.some(np.zeros(len(head.lines), bool)))  # which refuses what is not arithmetic
+        units = {unit: column.name for _, column in terms if (unit := _unit(column))}
+        self.unit = next(iter(units)) if len(units) == 1 else None
+        if len(units) > 1:
+            named = " and ".join(f"{name!r} is in {unit}" for unit, name in units.items())
+            warnings.warn(f"{named}, but {self.name!r} does not convert them", stacklevel=2)
+
+    def raw(self, block: Block) -> Cells:
+        with decimal.localcontext(DIGITS):
+            values = self._expression.value(self._expression.tree, block)
+            text = pa.array(map(str, values), pa.string()) if self.kind is Kind.NUMBERS else self._dates(values)
+        return Cells(text, block.lines, self.name, self.sheet)
+
+    def _dates(self, values: Decimals) -> pa.StringArray:
+        try:
+            ticks = [None if value.is_nan() else round(value * dates.SECOND) for value in values]
+            if self.kind is Kind.TIMES_OF_DAY:
+                return as_text(pa.array([tick and tick % dates.DAY for tick in ticks], pa.time64("ns")))
+            return as_text(pa.array(ticks, dates.arrow_type(self.kind)))
+        except OverflowError:
+            raise ValueError(f"{self.name!r} is too large for a date; what is added to one is in seconds") from None
+
+
+def seconds(cells: Cells, kind: Kind) -> Decimals:
+    ticks, known = dates.nanoseconds(cells, kind)
+    return _decimals(pa.array(ticks, mask=~known).cast(pa.string())) / dates.SECOND
+
+
+def _decimals(numerals: pa.StringArray) -> Decimals:
+    return np.fromiter(map(Decimal, numerals.fill_null("NaN").to_pylist()), object)
+
+
+def _unit(column: Column) -> str | None:
+    """By its kind, its name, or else the ending of its first value."""
+    if column.kind is not Kind.NUMBERS:
+        return "s"
+    return column.unit or next((unit_of(re.sub(r"\d", " ", cell)) for cell in column.first), None)
+
+
+def _terms(node: ast.expr, sign: int) -> Iterator[tuple[int, str]]:
+    """The columns that are added or subtracted as they stand, with their signs."""
+    match node:
+        case ast.Name(name):
+            yield sign, name
+        case ast.UnaryOp(ast.USub(), operand):
+            yield from _terms(operand, -sign)
+        case ast.BinOp(left, ast.Add() | ast.Sub() as operator, right):
+            yield from _terms(left, sign)
+            yield from _terms(right, sign if isinstance(operator, ast.Add) else -sign)
+
+
+# The rows that `--where` picks. As in pandas, a comparison with a missing value is false, except by != and not in.
+
+_ORDERS = {ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal}
+_SPELLINGS = {True: ["true", "yes", "1"], False: ["false", "no", "0"]}
+
+
+class Condition(Expression):
+    example = """'metric == "rtt" and size < 100'"""
+    allowed = "comparisons of columns, numbers and quoted text, joined by and, or, not"
+
+    def picks(self, rows: Block) -> Mask:
+        with decimal.localcontext(DIGITS):
+            return self._holds(self.tree, rows._replace(columns={k: rows.columns[k] for k in self.inputs}))
+
+    def value(self, node: ast.expr, rows: Block) -> Decimals:
+        match node:
+            case ast.Constant(str(text)):
+                kind = kind_of([text])
+                if kind is None or kind not in self.kinds - {Kind.NUMBERS}:
+                    raise BadFormula(f"{text!r:.60} is no date written like the column's, and other text has no order")
+                cells = Cells(pa.array([text]), np.zeros(1, int), self.name, self.sheet)
+                try:
+                    return seconds(cells, kind).repeat(len(rows.lines))
+                except ValueError:
+                    raise BadFormula(f"{text!r:.60} is not a valid date") from None
+        return super().value(node, rows)
+
+    def _holds(self, node: ast.expr, rows: Block) -> Mask:
+        match node:
+            case ast.BoolOp(operator, parts):
+                # A part sees only the rows that are still open, as the others may hold anything in its columns.
+                is_and = isinstance(operator, ast.And)
+                result = np.full(len(rows.lines), is_and)
+                for part in parts:
+                    is_open = result == is_and
+                    result[is_open] = self._holds(part, rows.some(is_open))
+                return result
+            case ast.UnaryOp(ast.Not(), operand):
+                return ~self._holds(operand, rows)
+            case ast.Compare(first, operators, others):
+                pairs = zip([first, *others], operators, others, strict=False)
+                return np.logical_and.reduce([self._compared(*pair, rows) for pair in pairs])
+            case ast.Name(name):
+                return self._says(name, True, rows)
+        raise self.refusal()
+
+    def _compared(self, left: ast.expr, operator: ast.cmpop, right: ast.expr, rows: Block) -> Mask:
+        match operator, right:
+            case ast.Eq() | ast.NotEq(), _:
+                return self._equal(left, right, rows) ^ isinstance(operator, ast.NotEq)
+            case ast.In() | ast.NotIn(), ast.List(items) | ast.Tuple(items) if items:
+                is_among = np.logical_or.reduce([self._equal(left, item, rows) for item in items])
+                return is_among ^ isinstance(operator, ast.NotIn)
+            case _ if type(operator) in _ORDERS:
+                return _ORDERS[type(operator)](self.value(left, rows), self.value(right, rows))
+        raise self.refusal()
+
+    def _equal(self, left: ast.expr, right: ast.expr, rows: Block) -> Mask:
+        match left, right:
+            case _, ast.Name() if not isinstance(left, ast.Name):
+                return self._equal(right, left, rows)
+            case ast.Name(name), ast.Constant(bool(truth)):
+                return self._says(name, truth, rows)
+            case ast.Name(name), ast.Constant(str(text)):
+                return np.array(pc.equal(self._text(name, rows), as_it_looks(text)))
+            case ast.Name(one), ast.Name(other) if not self.columns[other].is_numeric:
+                return np.array(pc.equal(self._text(one, rows), self._text(other, rows)))
+            case ast.Name(name), _:  # a word among numbers, such as "timeout", equals no number
+                result = np.array(pc.match_substring_regex(self._text(name, rows), r"^\W?\.?\d"))
+                rows = rows.some(result)
+                result[result.copy()] = self.value(left, rows) == self.value(right, rows)
+                return result
+        return self.value(left, rows) == self.value(right, rows)
+
+    def _says(self, name: str, truth: bool, rows: Block) -> Mask:
+        cells = self.columns[name].cells(rows)
+        text = pc.utf8_lower(cells.present())
+        is_clear = pc.is_in(text, pa.array([*_SPELLINGS[True], *_SPELLINGS[False], None]))
+        if is_clear.false_count:
+            raise cells.bad(pc.index(is_clear, False).as_py(), "is neither true nor false")
+        return np.array(pc.is_in(text, pa.array(_SPELLINGS[truth])))
+
+    def _text(self, name: str, rows: Block) -> pa.StringArray:
+        text = self.columns[name].cells(rows).text
+        if not pc.string_is_ascii(text).false_count:
+            return text
+        labels = text.dictionary_encode()
+        return pa.array(map(as_it_looks, labels.dictionary.to_pylist()), pa.string()).take(labels.indices)

@@ -1,1 +1,0 @@
-"""The packets in a log, and whether their times can be right."""

@@ -1,1 +1,0 @@
-"""The output of ping and fping: lines, then runs, then delays and loss."""

@@ -1,1 +1,0 @@
-"""`optimize`: the best value of one parameter of a model."""

@@ -1,1 +1,0 @@
-"""The files that aoilab writes and reads back."""

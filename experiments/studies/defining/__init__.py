@@ -1,1 +1,0 @@
-"""What a study is, and how it is read from a study file."""

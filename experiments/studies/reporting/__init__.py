@@ -1,1 +1,0 @@
-"""A finished study as a table, a ranking, pictures and a page."""

@@ -1,1 +1,0 @@
-"""What a job leaves behind, and the folder that keeps it."""

@@ -1,0 +1,280 @@
+"""The SimPy network's twin: one Numba loop that makes the same moves on the same numbers."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import SeedSequence
+
+from analytic.arrays import Floats, Integers
+from analytic.jit import compiled
+from analytic.models.memory import begin
+from analytic.models.network import Network
+from analytic.rules import EACH, HIGHEST, Access, Slot, checked_access
+from simulate.network.traffic import Channels, NetworkTraffic, SlotDepartures, Streams, forked, uniform
+from simulate.user_functions.call import CALL, ROUNDING, call_python, calls_of, invoke
+from simulate.user_functions.conventions import SlotArrays, of_scheduler
+
+
+class _Setting(NamedTuple):
+    arrivals: Floats
+    at_will: bool  # whether all those chances are 1
+    channels: int
+    buffer: bool
+    moving: bool  # whether any channel has several states
+    feedback: bool  # whether the policy sees `sent` and `delivered`
+
+
+class _Sources(NamedTuple):
+    """Each array has an entry for each source."""
+
+    ages: Integers
+    held: Integers
+    state: Integers  # of its channel
+    success: Floats
+    sent: np.ndarray
+    delivered: np.ndarray
+    values: Floats  # the policy's scores or chances
+    senders: Integers  # the first few entries list this slot's
+    heap: Floats  # room for finding the highest scores
+
+
+class CompiledNetwork:
+    """`expected` is the planned number of slots, by which the policy is compiled or called back."""
+
+    def __init__(self, network: Network, seed: SeedSequence, time: int = 0, expected: int = 0) -> None:
+        count = len(network.success)
+        self.now = time
+        self._network, self._policy = network, begin(network.policy, seed)
+        self._traffic = traffic = NetworkTraffic(network, seed)
+        arrivals, channels = network.arrival_chances, min(network.channels, count)
+        at_will, feedback = bool(arrivals.min() == 1), bool(self._policy.memories)
+        self._setting = _Setting(arrivals, at_will, channels, network.buffer, traffic.moving, feedback)
+        self._sources = sources = _Sources(
+            ages=np.ones(count, np.int64),
+            held=np.full(count, -1),
+            state=traffic.start.copy(),
+            success=traffic.channels.success[traffic.start],
+            sent=np.zeros(count, bool),
+            delivered=np.zeros(count, bool),
+            values=np.zeros(count),
+            senders=np.zeros(count, np.int64),
+            heap=np.zeros(count),
+        )
+        self._clock, self._kind = np.zeros((2, 1), np.int64)
+        self._slot = SlotArrays(
+            sources.ages,
+            sources.held,
+            network.given_weights,
+            sources.success,
+            self._clock,
+            sources.sent,
+            sources.delivered,
+        )
+        self._calls = np.zeros(1, CALL)
+        convention = of_scheduler(self._policy, self._slot, self._kind, sources.values)
+        self.calls = calls_of([(self._calls[0], convention)], expected)
+
+    @property
+    def memory(self) -> Any:
+        return self._policy.memory
+
+    def fork(self, seed: SeedSequence) -> "CompiledNetwork":
+        return CompiledNetwork(forked(self._network, self._policy), seed, self.now)
+
+    def restart(self, ages: Integers, held: Integers) -> None:
+        self._sources.ages[:], self._sources.held[:] = ages, held
+
+    def advance(self, slots: int) -> SlotDepartures:
+        traffic, sources = self._traffic, self._sources
+        deliveries = np.empty((3, slots * self._setting.channels), np.int64)
+        counts = np.zeros((3, len(sources.ages)), np.int64)
+        room = SlotDepartures._make([*deliveries, *counts, False])
+        held_before = sources.held >= 0
+        self._clock[0] = self.now
+        delivered, contended = _run(
+            self._setting, traffic.channels, traffic.streams, sources, self._calls, self._clock, self._kind, room, slots
+        )
+        if delivered == _FAILED:  # this raises, and tells what is wrong with the answer
+            seen = Slot(*self._slot[:4], self._clock.item())
+            checked_access(self._policy.function, Access(self._kind.item(), sources.values), seen, in_a_run=True)
+        self.now += slots
+        source, slot, delay = deliveries[:, :delivered]
+        gone = room.generated + held_before - (sources.held >= 0)
+        dropped = gone - np.bincount(source, minlength=len(gone))
+        return SlotDepartures(source, slot, delay, room.generated, dropped, room.sending, contended)
+
+
+_FAILED = -1
+# The steps allocate nothing, and counting references to their arrays would cost more than their work.
+_step = compiled(_nrt=False, inline="always")
+_uniform = compiled(uniform, _nrt=False)
+
+
+@compiled(_nrt=False)
+def _run(
+    setting: _Setting, channels: Channels, streams: Streams, sources: _Sources, calls: Any, clock: Integers,
+    kind: Integers, departures: SlotDepartures, slots: int,
+) -> tuple[int, bool]:  # fmt: skip
+    """Returns the number of deliveries, or _FAILED; and whether the policy has answered `each`."""
+    delivered, contended = 0, False
+    for time in range(clock[0], clock[0] + slots):
+        _arrive(setting, streams.arrival, time, sources, departures)
+        clock[0] = time
+        invoke(calls[0])
+        if kind[0] == HIGHEST:
+            if calls[0].rounds and _nearly_ties(sources, setting.channels):
+                call_python(calls[0].ask)
+            count = _best(sources) if setting.channels == 1 else _highest(sources, setting.channels)
+        elif kind[0] == EACH:
+            count, contended = _each(sources, streams.coin, time), True
+        else:
+            count = _one_of(sources, _uniform(streams.coin[0], time))
+        if count == _FAILED:
+            return _FAILED, contended
+        if setting.feedback:
+            sources.sent[:] = False
+            sources.delivered[:] = False
+        for source in sources.senders[:count]:
+            departures.sending[source] += 1
+            sources.sent[source] = True
+            if count <= setting.channels and _uniform(streams.fate[source], time) < sources.success[source]:
+                departures.source[delivered] = source
+                departures.slot[delivered] = time
+                departures.delay[delivered] = sources.held[source] + 1
+                delivered += 1
+                sources.delivered[source] = True
+                sources.ages[source] = sources.held[source]
+                sources.held[source] = -1
+        _grow_older(setting, sources)
+        if setting.moving:
+            _move_channels(channels, streams.move, time + 1, sources)
+    return delivered, contended
+
+
+@_step
+def _arrive(setting: _Setting, keys: Integers, time: int, sources: _Sources, departures: SlotDepartures) -> None:
+    if setting.at_will:
+        for source in range(len(keys)):
+            departures.generated[source] += 1
+            sources.held[source] = 0
+        return
+    for source in range(len(keys)):
+        arrived = _uniform(keys[source], time) < setting.arrivals[source]
+        departures.generated[source] += arrived
+        sources.held[source] *= not arrived
+
+
+@compiled(_nrt=False)
+def _nearly_ties(sources: _Sources, channels: int) -> bool:
+    """Whether rounding could change who is chosen: two scores, or one and 0, are close to the last that is."""
+    last, margin = _last_chosen(sources, channels), 0.0
+    for score in sources.values:
+        margin = max(margin, ROUNDING * score if score < np.inf else 0.0)
+    close = int(last <= margin)
+    for source in range(len(sources.values)):
+        close += sources.held[source] >= 0 and abs(sources.values[source] - last) <= margin
+    return close > 1
+
+
+@_step
+def _best(sources: _Sources) -> int:
+    """This and the next three list the senders in the order of their numbers, and return how many they are."""
+    scores = sources.values
+    best, top, invalid = -1, 0.0, False
+    for source in range(len(scores)):
+        invalid |= np.isnan(scores[source])
+        score = scores[source] if sources.held[source] >= 0 else 0.0
+        if score > top:
+            best, top = source, score
+    sources.senders[0] = best
+    return _FAILED if invalid else int(best >= 0)
+
+
+@_step
+def _highest(sources: _Sources, channels: int) -> int:
+    scores = sources.values
+    for score in scores:
+        if np.isnan(score):
+            return _FAILED
+    # Of the candidates that tie with the last to be chosen, only the first few are.
+    last = _last_chosen(sources, channels)
+    ties = channels
+    for source in range(len(scores)):
+        ties -= sources.held[source] >= 0 and scores[source] > last
+    count = 0
+    for source in range(len(scores)):
+        score = scores[source]
+        if sources.held[source] >= 0 and score > 0 and (score > last or (score == last and ties > 0)):
+            ties -= score == last
+            sources.senders[count] = source
+            count += 1
+    return count
+
+
+@compiled(_nrt=False)
+def _last_chosen(sources: _Sources, channels: int) -> float:
+    """The lowest of the `channels` highest scores, or 0. They are kept in a heap, with the lowest on top."""
+    scores, heap = sources.values, sources.heap
+    heap[:channels] = 0.0
+    for source in range(len(scores)):
+        score, place = scores[source], 0
+        if sources.held[source] < 0 or score <= heap[0]:
+            continue
+        while 2 * place + 1 < channels:
+            child = 2 * place + 1
+            if child + 1 < channels and heap[child + 1] < heap[child]:
+                child += 1
+            if score <= heap[child]:
+                break
+            heap[place] = heap[child]
+            place = child
+        heap[place] = score
+    return heap[0]
+
+
+@_step
+def _each(sources: _Sources, keys: Integers, time: int) -> int:
+    count = 0
+    for source in range(len(keys)):
+        if not 0 <= sources.values[source] <= 1:
+            return _FAILED
+        sources.senders[count] = source
+        count += (sources.held[source] >= 0) & (_uniform(keys[source], time) < sources.values[source])
+    return count
+
+
+@_step
+def _one_of(sources: _Sources, coin: float) -> int:
+    total = 0.0
+    for chance in sources.values:
+        if not chance >= 0:
+            return _FAILED
+        total += chance
+    if total == np.inf:
+        return _FAILED
+    so_far = 0.0
+    for source in range(len(sources.values)):
+        so_far += sources.values[source]
+        if coin * total < so_far:
+            sources.senders[0] = source
+            return 1 if sources.held[source] >= 0 else 0
+    return 0
+
+
+@_step
+def _grow_older(setting: _Setting, sources: _Sources) -> None:
+    for source in range(len(sources.ages)):
+        held = sources.held[source]
+        sources.ages[source] += 1
+        sources.held[source] = held + 1 if setting.buffer and held >= 0 else -1
+
+
+@_step
+def _move_channels(channels: Channels, keys: Integers, time: int, sources: _Sources) -> None:
+    for source in range(len(keys)):
+        thresholds, step = channels.thresholds[sources.state[source]], 0
+        draw = _uniform(keys[source], time)
+        while thresholds[step] <= draw:
+            step += 1
+        sources.state[source] = channels.first[source] + step
+        sources.success[source] = channels.success[sources.state[source]]

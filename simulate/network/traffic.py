@@ -1,0 +1,115 @@
+"""What a network's engine takes in and gives out. All read the same `NetworkTraffic`, so one seed gives one history.
+
+Each source's arrival, channel, fate and coin are fixed for every slot by the seed, used or not. Networks that differ
+only in policy therefore meet the very same slots: common random numbers.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.random import SeedSequence
+
+from analytic.arrays import Floats, Integers
+from analytic.models.memory import Rule, WithMemory
+from analytic.models.network import Network
+from analytic.user_code.copying import private_copy
+
+
+def uniform(key: Any, time: int) -> Any:
+    """A stream's number from [0, 1) for that slot, by the generator SplitMix64. `key` may be an array of keys.
+
+    NumPy's generators cannot jump to a slot cheaply. The compiled engine's cache does not notice a change here.
+    """
+    bits = np.add(key, np.multiply(np.uint64(time), np.uint64(0x9E3779B97F4A7C15)))
+    bits = np.multiply(bits ^ (bits >> np.uint64(30)), np.uint64(0xBF58476D1CE4E5B9))
+    bits = np.multiply(bits ^ (bits >> np.uint64(27)), np.uint64(0x94D049BB133111EB))
+    return ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+
+
+class Streams(NamedTuple):
+    """For each source, the keys of its streams of `uniform` numbers."""
+
+    arrival: Integers  # a packet arrives if the number is below the source's chance
+    move: Integers  # picks the channel's state
+    fate: Integers  # a transmission gets through if it is below the channel's chance
+    coin: Integers  # for `each`; `one_of` takes the first source's
+
+
+class Channels(NamedTuple):
+    """The states of all sources' channels, numbered through. A channel that several share is listed once."""
+
+    success: Floats  # by state
+    first: Integers  # by source: its channel's first state
+    thresholds: Floats  # by state: the next is `first` plus the number of these that the draw reaches
+
+
+class NetworkTraffic:
+    """`start` is the state of each source's channel in slot 0, and `moving` whether any has several states."""
+
+    def __init__(self, network: Network, seed: SeedSequence) -> None:
+        keys = seed.generate_state(len(network.success) * len(Streams._fields), np.uint64)
+        self.streams = Streams(*keys.reshape(len(network.success), -1).T.copy())
+        self.channels = _channels(network)
+        self.moving = any(len(link.success) > 1 for link in network.links)
+        steady = {link: _thresholds(link.stationary) for link in set(network.links)}
+        draws = zip(network.links, uniform(self.streams.move, 0), strict=True)
+        self.start = self.channels.first + [np.searchsorted(steady[link], draw, "right") for link, draw in draws]
+
+
+def _channels(network: Network) -> Channels:
+    links = list(dict.fromkeys(network.links))
+    sizes = [len(link.success) for link in links]
+    first = dict(zip(links, np.cumsum([0, *sizes[:-1]]), strict=True))
+    thresholds = np.ones((sum(sizes), max(sizes)))
+    for link, size in zip(links, sizes, strict=True):
+        thresholds[first[link] : first[link] + size, :size] = _thresholds(link.transitions)
+    success = np.concatenate([link.success for link in links])
+    return Channels(success, np.array([first[link] for link in network.links]), thresholds)
+
+
+def _thresholds(chances: Floats) -> Floats:
+    """Running sums that end at exactly 1, which no draw reaches."""
+    sums = chances.cumsum(axis=-1)
+    return sums / sums[..., -1:]
+
+
+class SlotDepartures(NamedTuple):
+    """Some slots of a run: the deliveries in their order, then counts for each source."""
+
+    source: Integers
+    slot: Integers  # of the transmission
+    delay: Integers  # the source's next age: the packet's age plus 1
+    generated: Integers
+    dropped: Integers
+    sending: Integers  # slots in which the source transmitted
+    contended: bool  # whether the policy has answered `each`, so that transmissions can collide
+
+
+def forked(network: Network, policy: Rule) -> Network:
+    """The network with a copy of the policy as it is now, which can be asked without disturbing it.
+
+    Raises:
+        CannotCopy
+    """
+    function = private_copy(policy.function)
+    return replace(network, policy=WithMemory(function, policy.memory) if policy.memories else function)
+
+
+class NetworkEngine(Protocol):
+    @property
+    def memory(self) -> Any:
+        """The policy's, or None."""
+
+    def fork(self, seed: SeedSequence) -> "NetworkEngine":
+        """Another engine, with other luck, that goes on from this one's clock and from a copy of its policy."""
+
+    def restart(self, ages: Integers, held: Integers) -> None:
+        """Go on from these ages and packets, which are those before the next slot's arrivals."""
+
+    @property
+    def now(self) -> int:
+        """The next slot's number."""
+
+    def advance(self, slots: int) -> SlotDepartures:
+        """Run for that many more slots."""

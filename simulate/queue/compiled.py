@@ -1,0 +1,99 @@
+"""Any queue, event by event. Python draws the numbers and makes room, and the compiled loop does the rest."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from analytic.models.memory import Rule
+from simulate.queue import containers, event_loop
+from simulate.queue import tables as layout
+from simulate.queue import traffic as traffic_module
+from simulate.queue.containers import addresses, entry
+from simulate.queue.lindley import RecursionEngine, follows_recursion
+from simulate.queue.tables import BLOCK_USED, NO_EVENT, RUNNING, Tables
+from simulate.queue.traffic import STUCK, Departures, Traffic
+from simulate.user_functions import call
+from simulate.user_functions.conventions import of_discipline, of_policy
+
+
+class EventEngine:
+    """`expected` is the planned number of arrivals, by which a function is compiled or called back."""
+
+    def __init__(self, traffic: Traffic, expected: int = 0) -> None:
+        self._traffic = traffic
+        block = traffic.empty_block()
+        self._block_size = block.gap.shape[1]
+        self._tables = layout.initial(traffic, block)
+        self._run = self._tables.run[0]
+        rules = [traffic.rules(hop) for hop in range(len(traffic.limits))]
+        self.memory = rules[0]["policy"].memory if "policy" in rules[0] else None
+        conventions = [pair for hop, own in enumerate(rules) for pair in self._conventions(hop, own)]
+        self.calls = call.calls_of(conventions, expected)
+        self._supplies = [traffic.supply(source, block) for source in range(len(traffic.at_will))]
+        for source in range(len(self._supplies)):
+            self._refill(source)
+
+    def _conventions(self, hop: int, rules: dict[str, Rule]) -> Iterator[tuple[np.void, call.Convention]]:
+        tables, row = self._tables, slice(hop, hop + 1)
+        if policy := rules.get("policy"):
+            yield tables.policies[hop], of_policy(policy, tables.states[row], tables.decisions[row].view(float))
+        if discipline := rules.get("discipline"):
+            yield tables.disciplines[hop], of_discipline(discipline, tables.views[row], tables.ranks[row])
+
+    @property
+    def now(self) -> float:
+        return float(self._run["now"])
+
+    @property
+    def backlog(self) -> int:
+        return sum(self._tables.hops["waiting"].tolist())
+
+    def advance(self, arrivals: int) -> Departures:
+        run = self._run
+        self._begin(arrivals)
+        while run["remaining"]:
+            if not run["spare"]:
+                self._tables = layout.with_more_packets(self._tables)
+            _advance(self._tables)
+            self._attend(int(run["status"]), int(run["culprit"]))
+        self._traffic.check_held(int(run["busy"]), self.backlog)
+        departed = self._tables.departed[: run["departed"]]
+        return Departures.of(departed, self._tables.generated, self._tables.dropped)
+
+    def _begin(self, arrivals: int) -> None:
+        self._run["remaining"] = arrivals
+        self._run["departed"] = 0
+        self._tables.generated.fill(0)
+        self._tables.dropped.fill(0)
+        most = arrivals + self.backlog + int(self._run["busy"])
+        if most > len(self._tables.departed):
+            self._tables = self._tables._replace(departed=np.empty(most + most // 4, layout.DEPARTURE))
+
+    def _refill(self, source: int) -> None:
+        self._tables.sources["cursor"][source] = source * self._block_size + self._supplies[source].refill()
+
+    def _attend(self, status: int, culprit: int) -> None:
+        """Do what the loop stopped for."""
+        if status == BLOCK_USED:
+            self._refill(culprit)
+        elif status == NO_EVENT:
+            raise ValueError(STUCK)
+        self._run["status"] = RUNNING
+
+
+def _run_loop(arrays: Tables) -> None:
+    fields = addresses(arrays)[:-2]  # all but `hop_count` and `plain`
+    if arrays.plain:
+        event_loop.advance(Tables(*fields, 1, True))  # type: ignore[call-arg]
+    else:
+        event_loop.advance(Tables(*fields, arrays.hop_count, False))  # type: ignore[call-arg]
+
+
+_advance = entry(_run_loop, call, traffic_module, containers, layout, event_loop)
+
+
+# The SimPy model's compiled twin: for one seed it gives the same departures, to the last bit.
+
+
+def compiled_engine(traffic: Traffic, expected: int = 0) -> RecursionEngine | EventEngine:
+    return RecursionEngine(traffic) if follows_recursion(traffic) else EventEngine(traffic, expected)

@@ -1,0 +1,228 @@
+"""Streams of random times from any distribution of the model.
+
+A stream gives the same times however it is cut into blocks, so the size of a block never changes a run.
+"""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Protocol
+
+import numpy as np
+from numpy.random import PCG64, Generator, SeedSequence
+
+from analytic.arrays import Floats
+from analytic.distributions.arrivals import Arrivals, AtWill, Periodic
+from analytic.distributions.general import Empirical, ScipyDistribution
+from analytic.distributions.phase_type import ErlangMixture, MarkovArrivals, PhaseType
+from analytic.jit import compiled
+from analytic.models.base import for_each_source
+from analytic.models.queue import Queue
+
+# The simulators' unit of time, chosen so that rounding never decides a tie.
+#
+# In floating point 0.1 + 0.1 + 0.1 is not 0.3. Where the queue has constant times, the simulators therefore count in
+# ticks of which each of those times is a whole number. Sums of whole numbers are exact, and so are their ties.
+
+_MAX_TICKS = 2**26  # in a typical constant; the clock then stays exact for over 1e8 of them
+
+
+def ticks_per_unit(queue: Queue) -> float:
+    """1 where there are no constant times, or they have no common measure."""
+    services = [
+        service for hop in queue.hops for service in for_each_source("service", hop.service, len(queue.sources))
+    ]
+    distributions = {id(distribution): distribution for distribution in (*queue.sources, *services)}.values()
+    constants = np.concatenate([[hop.deadline for hop in queue.hops], *map(_constants, distributions)])
+    atoms = np.concatenate([_atoms(distribution) for distribution in distributions])
+    offsets = np.array([source.offset for source in queue.sources if isinstance(source, Periodic)])
+    # An offset drawn at random has no measure in common with anything. It must not cost the others their exact ties.
+    for parts in ((constants, atoms, offsets), (constants, atoms), (constants,)):
+        if rate := _common_rate(np.concatenate(parts)):
+            return rate
+    return 1.0
+
+
+def _constants(distribution: Arrivals) -> Floats:
+    match distribution:
+        case Empirical(values=values):
+            return values
+        case AtWill(threshold=gap) | Periodic(period=gap):
+            return np.array([gap])
+    return np.empty(0)
+
+
+def _atoms(distribution: Arrivals) -> Floats:
+    """The likely values of a discrete SciPy distribution."""
+    if isinstance(distribution, ScipyDistribution) and distribution.is_discrete:
+        return distribution.ppf(np.linspace(0.01, 0.9, 32))
+    return np.empty(0)
+
+
+def _common_rate(times: Floats) -> float | None:
+    """Ticks to the unit that make every time whole, if there is such a number."""
+    times = np.unique(times[(times > 0) & (times < math.inf)])
+    if len(times) == 0:
+        return 1.0
+    # A whole number of ticks to the unit also gives the decimals back exactly, so it is tried first.
+    for rate in (1.0, 1 / float(times[0])):
+        while rate * times[0] <= _MAX_TICKS:
+            whole = _is_whole(times * rate)
+            if whole.all():
+                return rate
+            rate *= _denominator(times[whole.argmin()] * rate)
+    return None
+
+
+def in_ticks(constants: Floats, rate: float) -> Floats:
+    """The times in ticks, and exactly whole where only rounding kept them from it."""
+    ticks = constants * rate
+    return np.where(_is_whole(ticks), np.rint(ticks), ticks)
+
+
+def _is_whole(ticks: Floats) -> np.ndarray:
+    nearest = np.rint(ticks)
+    with np.errstate(invalid="ignore"):  # infinity is not whole
+        return np.abs(ticks - nearest) <= 2e-15 * nearest
+
+
+def _denominator(value: float) -> float:
+    """The least power of ten or small number that makes the value whole, or infinity."""
+    simplest = Fraction(value).limit_denominator(10**6).denominator
+    for factor in (simplest, *(10.0**k for k in range(7, 23))):
+        if _is_whole(value * np.array(factor)):
+            return factor
+    return math.inf
+
+
+Stream = Callable[[Floats], None]  # fills the array with the next times
+
+
+class Seed:
+    """A place in the tree that `SeedSequence.spawn` would grow, reached without making its other branches."""
+
+    def __init__(self, root: SeedSequence, path: tuple[int, ...] = ()) -> None:
+        self._root, self._path = root, path
+
+    def child(self, number: int) -> "Seed":
+        return Seed(self._root, (*self._path, number))
+
+    def generator(self) -> Generator:
+        root = self._root
+        sequence = SeedSequence(root.entropy, spawn_key=(*root.spawn_key, *self._path), pool_size=root.pool_size)
+        return Generator(PCG64(sequence))
+
+
+class Sampler(Protocol):
+    def stream(self, seed: Seed) -> Stream:
+        """A stream of its own, which uses the seed's children 0 and 1."""
+
+
+def sampler(distribution: Arrivals, rate: float, sources: int) -> Sampler:
+    """Times in ticks, of which `rate` make a unit, for a queue with that many sources."""
+    match distribution:
+        case ErlangMixture():
+            return _Erlangs(distribution, rate)
+        case PhaseType(matrix=matrix, exits=exits, alpha=alpha):
+            return _Phases(matrix, np.outer(exits, alpha), alpha, rate)
+        case MarkovArrivals(d0=d0, d1=d1, arrival_flow=flow):
+            return _Phases(d0, d1, flow, rate)
+        case Empirical(values=values):
+            return _Values(in_ticks(values, rate))
+        case AtWill(threshold=gap) | Periodic(period=gap):
+            return _Values(in_ticks(np.array([gap]), rate))
+    # Some of SciPy's values depend on how many are asked for at once. A seed keeps its meaning only with this number.
+    return _Scipy(distribution, rate, at_once=max(1024, 16384 // sources))
+
+
+class _Erlangs:
+    def __init__(self, mixture: ErlangMixture, rate: float) -> None:
+        weights, self._orders, rates = np.array(mixture.branches, dtype=float).T
+        self._scales = rate / rates
+        self._edges = weights.cumsum()[:-1]
+        self._exponential = all(branch.order == 1 for branch in mixture.branches)
+
+    def stream(self, seed: Seed) -> Stream:
+        rng = seed.child(0).generator()
+        chooser = seed.child(1).generator() if len(self._edges) else None
+
+        def fill(times: Floats) -> None:
+            branch = self._edges.searchsorted(chooser.random(len(times)), side="right") if chooser else 0
+            if self._exponential:
+                rng.standard_exponential(out=times)
+            else:
+                rng.standard_gamma(self._orders[branch], out=times)
+            times *= self._scales[branch]
+
+        return fill
+
+
+class _Values:
+    def __init__(self, values: Floats) -> None:
+        self._values = values
+
+    def stream(self, seed: Seed) -> Stream:
+        values = self._values
+        if len(values) == 1:
+            return lambda times: times.fill(values[0])
+        rng = seed.child(0).generator()
+        return lambda times: np.copyto(times, values[rng.integers(len(values), size=len(times))])
+
+
+class _Scipy:
+    def __init__(self, distribution: ScipyDistribution, rate: float, at_once: int) -> None:
+        self._distribution, self._rate, self._at_once = distribution, rate, at_once
+
+    def stream(self, seed: Seed) -> Stream:
+        rng = seed.child(0).generator()
+        spare = np.empty(0)
+
+        def fill(times: Floats) -> None:
+            nonlocal spare
+            while len(spare) < len(times):
+                spare = np.concatenate([spare, self._draw(rng)])
+            times[:] = spare[: len(times)]
+            spare = spare[len(times) :]
+
+        return fill
+
+    def _draw(self, rng: Generator) -> Floats:
+        values = self._distribution.draw(self._at_once, rng)
+        if not values.min() >= 0:  # the clock would run backwards, or stop
+            raise ValueError(f"{self._distribution!r:.60} drew {values.min()}, which is no time")
+        return in_ticks(values, self._rate) if self._distribution.is_discrete else values * self._rate
+
+
+class _Phases:
+    """Times between the `ending` transitions of a Markov chain."""
+
+    def __init__(self, hidden: Floats, ending: Floats, start: Floats, rate: float) -> None:
+        moves = hidden - np.diag(hidden.diagonal())
+        self._cumulative = np.hstack([moves, ending]).cumsum(axis=1)
+        self._start = start / start.sum()
+        self._rate = rate
+
+    def stream(self, seed: Seed) -> Stream:
+        rng = seed.child(0).generator()
+        phase = int(rng.choice(len(self._start), p=self._start))
+
+        def fill(times: Floats) -> None:
+            nonlocal phase
+            times.fill(0)
+            phase = _walk(rng, self._cumulative, phase, times)
+            times *= self._rate
+
+        return fill
+
+
+@compiled
+def _walk(rng: Generator, cumulative: Floats, phase: int, times: Floats) -> int:
+    order = len(cumulative)
+    done = 0
+    while done < len(times):
+        outflow = cumulative[phase, -1]
+        times[done] += rng.standard_exponential() / outflow
+        jump = np.searchsorted(cumulative[phase], (1 - rng.random()) * outflow)
+        done += jump >= order
+        phase = int(jump % order)
+    return phase

@@ -1,0 +1,272 @@
+"""The slots of a user's system for Numba: the twin of `SystemState.slot` and of `Luck`.
+
+Where they give an error with its cause, this only raises a Trap, and Python then runs those slots again.
+"""
+
+import copy
+import math
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import carray, njit, types
+from numba.extending import intrinsic, models, overload, overload_method, register_model
+from numpy.random import SeedSequence
+
+from analytic.arrays import Integers
+from analytic.models.base import Function
+from analytic.models.slotted_system import MAX_AGE, ROUNDING, SlottedSystem, has_shape, numbers_in
+from simulate.slotted_system.reference import (
+    FIRST_FACTOR,
+    GOLDEN,
+    GRADES,
+    SECOND_FACTOR,
+    STREAMS,
+    SlotReadings,
+    SystemState,
+)
+from simulate.user_functions.choice import Choice
+from simulate.user_functions.errors import Doubt, Trap
+
+_SLOT, _COUNT = range(2)
+
+
+class SlotLuck(NamedTuple):
+    """`drawn` has, for each stream, the last slot with a draw from it and the number of draws in that slot."""
+
+    bits: np.uint64
+    grades: int
+    slot: int
+    drawn: Integers
+
+
+class _LuckType(types.NamedTuple):
+    """A SlotLuck with `coin` and `pick`. As methods of any named tuple, they would hide others' fields of that name."""
+
+
+register_model(_LuckType)(models.TupleModel)
+
+
+@intrinsic
+def _with_methods(typing_context: Any, luck: Any) -> Any:
+    def same_value(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        context.nrt.incref(builder, luck, arguments[0])
+        return arguments[0]
+
+    return _LuckType(luck.types, SlotLuck)(luck), same_value
+
+
+def nothing_drawn() -> Integers:
+    """`SlotLuck.drawn` for the policy and for the step, anew for each call of the loop."""
+    return np.full((2, STREAMS, 2), -1, np.int64)
+
+
+def slot_loop(roles: Sequence[str], functions: Sequence[Function]) -> Function:
+    """From a system's functions in Numba. The loop fills `ages` and `measures`, and returns the next state."""
+    by_role = dict(zip(roles, functions, strict=True))
+    step, actions, policy, age = by_role["step"], by_role.get("actions"), by_role.get("policy"), by_role.get("age")
+    measure = _no_measures
+    for function in functions[len(roles) - roles.count("measure") :]:
+        measure = _with_measure(measure, function)
+
+    @njit("int64[:, ::1](CPointer(int64))")
+    def borrowed(address: Any) -> Any:
+        """Numba counts no references to this view. Counting them would slow a short step by a fifth."""
+        return carray(address, (STREAMS, 2))
+
+    @njit
+    def loop(given: Any, state: Any, listed: Any, first: int, keys: Any, drawn: Any, ages: Any, measures: Any) -> Any:
+        by_policy, by_step = borrowed(drawn[0].ctypes), borrowed(drawn[1].ctypes)
+        for column in range(ages.shape[1]):
+            slot = first + column
+            _write_ages(ages, column, state.age if age is None else age(given, state))
+            allowed = listed if actions is None else actions(given, state)
+            if policy is None:
+                action, is_allowed = allowed[0], len(allowed) == 1
+            else:
+                action = policy(given, state, _with_methods(SlotLuck(_splitmix(keys[0], slot), 0, slot, by_policy)))
+                is_allowed = action in allowed
+            if not is_allowed:
+                raise Trap("chose an action that is not allowed")
+            values = measure(given, state, action)
+            for row in range(len(values) - 1):
+                measures[row, column] = values[row + 1]
+            luck = _with_methods(SlotLuck(_splitmix(keys[1], slot), GRADES, slot, by_step))
+            state = step(given, state, action, luck)
+        return state
+
+    return loop
+
+
+@njit(forceinline=True)
+def _no_measures(given: Any, state: Any, action: Any) -> tuple[float, ...]:
+    return (0.0,)  # Numba cannot index an empty tuple
+
+
+def _with_measure(earlier: Any, function: Function) -> Any:
+    """Numba cannot loop over functions, so each measure adds its value to those before it."""
+
+    @njit(forceinline=True)
+    def measure(given: Any, state: Any, action: Any) -> tuple[float, ...]:
+        value = 1.0 * function(given, state, action)
+        if not math.isfinite(value):
+            raise Trap("gave a measure that is not finite")
+        return (*earlier(given, state, action), value)
+
+    return measure
+
+
+@njit(forceinline=True, _nrt=False)
+def _write_ages(ages: Any, column: int, answer: Any) -> None:
+    each = _as_sequence(answer)
+    if len(each) != len(ages):
+        raise Trap("gave another number of ages")
+    for source in range(len(each)):
+        if not (0 <= each[source] < MAX_AGE and each[source] == int(each[source])):
+            raise Trap("gave an age that is no whole number from 0 up")
+        ages[source, column] = each[source]
+
+
+def _as_sequence(answer: Any) -> Any:
+    return answer if np.ndim(answer) else (answer,)
+
+
+@overload(_as_sequence)
+def _as_sequence_by_type(answer: Any) -> Any:
+    def alone(answer: Any) -> Any:
+        return (answer,)
+
+    def as_it_is(answer: Any) -> Any:
+        return answer
+
+    return alone if isinstance(answer, (types.Number, types.Boolean)) else as_it_is
+
+
+@overload_method(_LuckType, "coin", jit_options={"forceinline": True})
+def _coin(luck: Any, p: Any) -> Any:
+    def coin(luck: Any, p: Any) -> Any:
+        if not -ROUNDING <= p <= 1 + ROUNDING:
+            raise Trap("gave a coin a chance outside [0, 1]")
+        return _uniform(luck, int(p * luck.grades + 0.5)) < p
+
+    return coin
+
+
+@overload_method(_LuckType, "pick", jit_options={"forceinline": True})
+def _pick(luck: Any, chances: Any) -> Any:
+    def pick(luck: Any, chances: Any) -> Any:
+        total = 0.0
+        for chance in chances:
+            total += chance if chance >= 0 else math.nan
+        if not 0 < total < math.inf:
+            raise Trap("gave pick chances that are none")
+        drawn = _uniform(luck, min(GRADES + len(chances), STREAMS - 1)) * total
+        index, reached = 0, 0.0
+        for chance in chances:
+            reached += chance
+            index += reached <= drawn
+        return index
+
+    return pick
+
+
+@njit(forceinline=True)
+def _uniform(luck: SlotLuck, stream: int) -> float:
+    drawn = luck.drawn
+    count = drawn[stream, _COUNT] + 1 if drawn[stream, _SLOT] == luck.slot else 1
+    drawn[stream, _SLOT], drawn[stream, _COUNT] = luck.slot, count
+    return (_splitmix(luck.bits, count * STREAMS + stream) >> np.uint64(11)) * 2.0**-53
+
+
+@njit(forceinline=True)
+def _splitmix(key: Any, place: int) -> Any:
+    bits = key + np.uint64(place) * np.uint64(GOLDEN)
+    bits = (bits ^ bits >> np.uint64(30)) * np.uint64(FIRST_FACTOR)
+    bits = (bits ^ bits >> np.uint64(27)) * np.uint64(SECOND_FACTOR)
+    return bits ^ bits >> np.uint64(31)
+
+
+# A user's slotted system in a loop that Numba compiles with its functions, or in Python where that does not serve.
+
+_FIRST_SLOTS = 64  # in Python: they tell how long a slot takes there, and which types the state's fields settle on
+_CHECKED_SLOTS = 4  # at the beginning of each chunk, run in both ways
+_ROUNDING = 1e-10
+
+
+class CompiledSystem:
+    """`expected` is about how many slots will be run."""
+
+    def __init__(self, system: SlottedSystem, seed: SeedSequence, expected: int) -> None:
+        self.path = SystemState(system, seed)
+        self._system, self._expected = system, expected
+        self._listed = () if callable(system.actions) else system.actions
+        self._keys = np.array([self.path.policy_luck.key, self.path.step_luck.key], np.uint64)
+        self._choice: Any = None
+        self._spent = self._seconds_a_slot = 0.0
+
+    def advance(self, slots: int) -> SlotReadings:
+        first = _FIRST_SLOTS - self.path.now
+        if first >= slots:
+            return self._in_python(slots)
+        if first > 0:
+            return SlotReadings(*map(np.hstack, zip(self._in_python(first), self.advance(slots - first), strict=True)))
+        self._choice = self._choice or Choice(self._system.functions(), (self.path.state, self._listed))
+        loop = self._choice.compiled(self._build, self._spent, self._seconds_a_slot * (self._expected - self.path.now))
+        self._spent = 0.0
+        return self._compiled(loop, slots) if loop else self._in_python(slots)
+
+    def finish(self) -> None:
+        """Before the slots so far become a result."""
+        self.path.purity.check(self.path.state)
+        if self._choice and self._choice.code and (reason := self._choice.change()):
+            self._choice.give_up(reason)
+            raise Doubt
+
+    def _in_python(self, slots: int) -> SlotReadings:
+        self.path.slot()  # the run's first takes far longer than the others, so it is not timed
+        start = time.perf_counter()
+        for _ in range(slots - 1):
+            self.path.slot()
+        seconds = time.perf_counter() - start
+        self._spent, self._seconds_a_slot = self._spent + seconds, seconds / max(slots - 1, 1)
+        return self.path.readings()
+
+    def _build(self, *functions: Function) -> Function:
+        loop = slot_loop([role for role, _ in self._system.functions()], functions)
+        self._in_numba(loop, 0)
+        return loop
+
+    def _compiled(self, loop: Function, slots: int) -> SlotReadings:
+        checked, end = min(slots, _CHECKED_SLOTS), self.path.now + slots
+        try:
+            of_numba = self._in_numba(loop, checked)
+            readings, state = self._in_numba(loop, slots)
+            if not has_shape(state, self._system.start):  # Numba's types leave an array's length open
+                raise Trap("returned another shape")
+        except Exception as error:
+            readings = self._in_python(slots)  # a fault of the user's is raised here, with its state
+            self._choice.give_up(str(error) if isinstance(error, Trap) else f"raised {error!r:.120} when compiled")
+            return readings
+        if not _agree(of_numba, (self._in_python(checked), self.path.state)):
+            self._choice.give_up("gave another answer when compiled")
+            raise Doubt
+        self.path.state, self.path.now = state, end
+        return readings
+
+    def _in_numba(self, loop: Function, slots: int) -> tuple[SlotReadings, Any]:
+        """The next slots, and the state after them. The path stays where it is."""
+        ages, measures = (
+            np.empty((self._system.sources, slots), np.int64),
+            np.empty((len(self._system.measures), slots)),
+        )
+        state = copy.deepcopy(self.path.state)
+        state = loop(
+            self._choice.given, state, self._listed, self.path.now, self._keys, nothing_drawn(), ages, measures
+        )
+        return SlotReadings(ages, measures), state
+
+
+def _agree(one: tuple[Any, ...], other: tuple[Any, ...]) -> bool:
+    first, second = (np.concatenate(numbers_in(each), axis=None, dtype=float) for each in (one, other))
+    return first.shape == second.shape and np.allclose(first, second, _ROUNDING, 0, equal_nan=True)

@@ -1,0 +1,142 @@
+"""When functions are worth compiling. What the process has spent on them, and their code, outlast a run."""
+
+import inspect
+import textwrap
+import traceback
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numba
+
+from analytic import disciplines, policies, schedulers
+from analytic.rules import policy_name
+from analytic.user_code.fingerprint import Inspection
+from simulate.user_functions.errors import Declined, SlowFunction
+from simulate.user_functions.known import Rounding
+from simulate.user_functions.pipeline import Function, as_data, unwrapped, with_given
+
+COMPILING_SECONDS = 1.0  # about what Numba takes for a short function
+_LOADING_SECONDS = 0.05  # the same for a built-in rule, which is kept on disk
+_BUILT_IN = [vars(module) for module in (disciplines, policies, schedulers)]
+
+
+@dataclass
+class _History:
+    spent: float = 0.0  # seconds in Python
+    code: Any = None
+    rounds: bool = False  # whether the last bit of its answers may differ from Python's
+    reason: str = ""  # why it stays in Python
+
+
+_HISTORIES: dict[Any, _History] = {}
+
+
+class Choice:
+    """Between Python and Numba, for functions that are compiled together, in one run.
+
+    `functions` come with their roles. `arguments` stands for whatever else the code is given: only its type counts.
+    Compiled code calls each function as `function(given, ...)`, where `given` holds the values of all their `partial`s.
+    `may_round` says that the engine can bear answers whose last bit differs from Python's.
+    """
+
+    def __init__(self, functions: Iterable[tuple[str, Function]], arguments: Any, may_round: bool = False) -> None:
+        roles, wrapped = zip(*functions, strict=True)
+        self._title = " or ".join(f"{role} {policy_name(each)}" for role, each in zip(roles, wrapped, strict=True))
+        self._may_round, self._has_told = may_round, False
+        self.is_built_in = False
+        try:
+            self._functions, self.given = zip(*map(unwrapped, wrapped), strict=True)
+            self._history = self._look_up(roles, _type_of((self.given, as_data(arguments, writable=True))))
+        except Declined as reason:
+            self._history = _History(reason=str(reason))
+
+    def _look_up(self, roles: tuple[str, ...], kind: Any) -> _History:
+        self._inspection = inspection = Inspection(self._functions)
+        if inspection.draws or inspection.varies:
+            raise Declined(inspection.varies or "draws its own random numbers")
+        # A function under `numba.njit` counts as unseen, but is the same machine code in Python.
+        if inspection.unseen and not inspection.unseen.startswith("numba"):
+            raise Declined(f"uses {inspection.unseen}")
+        scopes = [getattr(function, "__globals__", None) for function in self._functions]
+        self.is_built_in = all(any(scope is module for module in _BUILT_IN) for scope in scopes)
+        identity = self._functions if inspection.unseen else None
+        return _HISTORIES.setdefault((roles, inspection.digest, identity, kind), _History())
+
+    @property
+    def code(self) -> Any:
+        """What the process has compiled already, or None."""
+        return self._history.code
+
+    @property
+    def rounds(self) -> bool:
+        return self._history.rounds
+
+    def compiled(self, build: Callable[..., Any], spent: float, ahead: float) -> Any:
+        """What `build` makes of the Numba functions, or None while they stay in Python.
+
+        `spent` is the time in Python since the last call, and `ahead` what the rest of the run would take there.
+        """
+        history = self._history
+        history.spent += spent
+        repays = history.spent + ahead >= (_LOADING_SECONDS if self.is_built_in else COMPILING_SECONDS)
+        if repays and history.code is None and not history.reason:
+            try:
+                history.code = self._build(build)
+            except Exception as error:  # Numba has no one class for code that it cannot compile
+                history.reason = _reason(error)
+        if history.reason and ahead >= COMPILING_SECONDS:
+            self._tell()
+        return history.code
+
+    def _build(self, build: Callable[..., Any]) -> Any:
+        if reason := self.change():
+            raise Declined(reason)
+        name, rounding = self._inspection.digest[:16], Rounding()
+        with warnings.catch_warnings(action="ignore"):
+            code = build(*(with_given(each, place, name, rounding) for place, each in enumerate(self._functions)))
+        rounding.check(self._may_round)
+        self._history.rounds = bool(rounding.operation)
+        return code
+
+    def change(self) -> str:
+        """Compiled code holds the globals as they were. If one has changed in this run, that is a reason to give up."""
+        variable = "" if self.is_built_in else self._inspection.changed()
+        return variable and f"reads {variable}, which changes during the run"
+
+    def give_up(self, reason: str) -> None:
+        """Stay in Python for the rest of the process."""
+        self._history.code, self._history.reason = None, reason
+        self._tell()
+
+    def _tell(self) -> None:
+        if not self._has_told:
+            self._has_told = True
+            modules = (
+                str(frame.f_globals.get("__name__")) for frame, _ in traceback.walk_stack(inspect.currentframe())
+            )
+            level = 1 + sum(module.startswith("simulate.") for module in modules)  # that of the user's call
+            message = f"{self._title} runs in Python, which is slower: it {self._history.reason}"
+            warnings.warn(message, SlowFunction, stacklevel=level)
+
+
+def _type_of(value: Any) -> Any:
+    try:
+        return numba.typeof(value)
+    except Exception:
+        raise Declined("is given a value that Numba has no type for") from None
+
+
+def _reason(error: Exception) -> str:
+    """Numba passes a helper's `Declined` on as it is. Of its own long reports, take the line that names the cause."""
+    if isinstance(error, Declined):
+        return str(error)
+    if "setitem(readonly" in str(error):
+        return "changes an array that outlives the call"
+    if "'NoneType' object has no attribute 'args'" in str(error):  # all that Numba says of such a `+=`
+        return "changes in place an array that outlives the call, or that cannot hold the result"
+    lines = [line.strip() for line in str(error).splitlines() if line.strip() and not line.startswith("Failed in")]
+    calls = [f"no {line[4:]}" for line in lines if line.startswith(">>> ")]
+    cause = (calls or lines or [type(error).__name__])[0]
+    return f"is beyond Numba ({textwrap.shorten(cause, 100)})"
