@@ -38,7 +38,7 @@ from analytic.solvers.queue.finite.configurations import FRESH, OVERTAKEN, SHOWN
 from simulate import run
 
 M = exponential(1)
-WIDER = json.loads((Path(__file__).parents[3] / "reference" / "wider.json").read_text())
+WIDER = json.loads((Path(__file__).parents[4] / "reference" / "wider.json").read_text())
 CASES = [case for case in WIDER if case["group"] != "unlimited"]
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import analytic
 from analytic import AccuracyWarning, NoExactSolution, Queue, policies, solve
 
-CASES = json.loads((Path(__file__).parents[2] / "reference" / "exact.json").read_text())
+CASES = json.loads((Path(__file__).parents[3] / "reference" / "exact.json").read_text())
 
 
 def build(case):

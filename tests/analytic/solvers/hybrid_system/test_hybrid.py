@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from analytic import AccuracyWarning, Event, HybridSystem, NoExactSolution, Queue, exponential, formula, solve
 from analytic.errors import InfiniteAge
-from analytic.solvers import solve as formula_module
+from importlib import import_module
 from simulate import run
 from simulate.hybrid_system.diagnostics import never_reset
 
@@ -132,7 +132,7 @@ def test_what_is_refused(monkeypatch):
         solve(gossip(60, False))
     with pytest.raises(ValueError, match="takes a HybridSystem"):
         formula(Queue(exponential(rate=1), exponential(rate=1)))
-    monkeypatch.setattr(formula_module, "MAX_SECONDS", 0.2)
+    monkeypatch.setattr(import_module("analytic.solvers.solve"), "MAX_SECONDS", 0.2)
     threads = set(threading.enumerate())
     with pytest.raises(NoExactSolution, match="too large for a formula"):
         formula(carrier_sense(sympy.symbols("r:25"), sympy.symbols("h:25")))

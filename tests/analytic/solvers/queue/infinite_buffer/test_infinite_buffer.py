@@ -36,7 +36,7 @@ from analytic.solvers.truncation import Budget
 inf = math.inf
 M = exponential(1)
 BURSTY = markov_arrivals([[-0.95, 0.25], [0.125, -0.225]], [[0.6, 0.1], [0, 0.1]])
-WIDER = json.loads((Path(__file__).parents[2] / "reference" / "wider.json").read_text())
+WIDER = json.loads((Path(__file__).parents[4] / "reference" / "wider.json").read_text())
 CASES = [case for case in WIDER if case["group"] == "unlimited"]
 
 
