@@ -13,9 +13,9 @@ from analytic.distributions.exact import ExactDistribution, plain
 from analytic.errors import InfiniteAge
 from analytic.markov.chains import OUT_OF_RANGE, AbsorbingChain, largest, leaving_only, reachable
 from analytic.markov.elimination import Links, eliminate, links
-from analytic.markov.matrix_exponential import Gathering, delayed
-from analytic.markov.periodic import Anywhere, AtJump, Gains, Later, Onward, Periods, points_at_once
+from analytic.markov.periodic_chain import Anywhere, AtJump, Gains, Later, Onward, Periods, points_at_once
 from analytic.markov.transient import Transient
+from analytic.markov.transition_function import Gathering, delayed
 from analytic.quadrature import integrals
 
 

@@ -9,8 +9,7 @@ import numpy as np
 from analytic.arrays import Floats
 from simulate.hybrid_system.diagnostics import missed_states, never_reset
 from simulate.network.diagnostics import stuck
-from simulate.queue.diagnostics import locked_sources
-from simulate.queue.diagnostics import heavy_load
+from simulate.queue.diagnostics import heavy_load, locked_sources
 from simulate.statistics import diagnostics, rare_events
 from simulate.statistics.diagnostics import Doubt, Observed, named
 from simulate.statistics.penalty_means import Unseen

@@ -16,8 +16,8 @@ from analytic.distributions.exact import ExactDistribution
 from analytic.errors import InfiniteAge
 from analytic.markov.chains import AbsorbingChain, reachable_part
 from analytic.markov.elimination import links, links_of, stationary
-from analytic.markov.matrix_exponential import Flow, Gathering
-from analytic.markov.periodic import Anywhere, AtJump, Periods
+from analytic.markov.periodic_chain import Anywhere, AtJump, Periods
+from analytic.markov.transition_function import Flow, Gathering
 from analytic.models.queue import Queue
 from analytic.solvers.queue.finite.configurations import DROPPED, ENDS, FRESH, LOST, REFRESHED, STALE
 from analytic.solvers.queue.finite.shape import split

@@ -17,8 +17,8 @@ from analytic.distributions.absorption import Absorption, PeriodicAbsorption
 from analytic.errors import NoExactSolution
 from analytic.markov.chains import AbsorbingChain, inverse, off_diagonal
 from analytic.markov.elimination import links_of
-from analytic.markov.matrix_exponential import Flow
-from analytic.markov.periodic import AtJump, Periods
+from analytic.markov.periodic_chain import AtJump, Periods
+from analytic.markov.transition_function import Flow
 from analytic.solvers.queue.infinite_buffer.next_delivery import Ahead, kron
 from analytic.solvers.queue.infinite_buffer.truncation import Version
 from analytic.solvers.queue.infinite_buffer.workload import Outcome, check_phases

@@ -5,6 +5,7 @@ import pickle
 import threading
 import warnings
 from fractions import Fraction
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,6 @@ from hypothesis import strategies as st
 
 from analytic import AccuracyWarning, Event, HybridSystem, NoExactSolution, Queue, exponential, formula, solve
 from analytic.errors import InfiniteAge
-from importlib import import_module
 from simulate import run
 from simulate.hybrid_system.diagnostics import never_reset
 

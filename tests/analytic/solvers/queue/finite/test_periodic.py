@@ -19,7 +19,7 @@ from analytic import (
     solve,
     two_moment,
 )
-from analytic.markov import matrix_exponential, periodic
+from analytic.markov import periodic_chain, transition_function
 
 M = exponential(1)
 
@@ -105,9 +105,9 @@ def test_rows_and_squares_give_the_same(monkeypatch):
         return solve(queue, source=source).table(tail=[1, 45]).value
 
     by_squares = table(0)
-    monkeypatch.setattr(matrix_exponential, "_ALWAYS_DENSE", 0)
-    monkeypatch.setattr(matrix_exponential, "_DENSE_GAIN", 1e-9)
-    monkeypatch.setattr(periodic, "MAX_DENSE_STATES", 0)
+    monkeypatch.setattr(transition_function, "_ALWAYS_DENSE", 0)
+    monkeypatch.setattr(transition_function, "_DENSE_GAIN", 1e-9)
+    monkeypatch.setattr(periodic_chain, "MAX_DENSE_STATES", 0)
     assert_allclose(table(0), by_squares, rtol=1e-10)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from analytic.arrays import Floats, Integers
 from analytic.errors import NoExactSolution
-from analytic.markov.matrix_exponential import MAX_DENSE_STATES, Flow, Gathering, renormalised
 from analytic.markov.transient import NEGLIGIBLE
+from analytic.markov.transition_function import MAX_DENSE_STATES, Flow, Gathering, renormalised
 from analytic.quadrature import integrals
 
 _MAX_PRODUCTS = 30_000_000_000
