@@ -26,7 +26,9 @@ def cyclic(pattern: Iterable[int]) -> Discipline:
     """Sources take turns as in the pattern, such as [0, 0, 1]. An unused turn goes to the first in line."""
     if not isinstance(pattern, Iterable) or not (sources := tuple(pattern)):
         raise ValueError(f"a pattern is a list of sources, such as [0, 0, 1], got {pattern!r:.60}")
-    return partial(in_turn, pattern=tuple(validation.whole("a source in the pattern", source, 0) for source in sources))
+    return partial(
+        in_turn, pattern=tuple(validation.integer("a source in the pattern", source, 0) for source in sources)
+    )
 
 
 def in_turn(packet: Packet, pattern: tuple[int, ...]) -> float:

@@ -229,7 +229,7 @@ def fit(samples: ArrayLike, order: int | None = None, method: str = "em", *, wei
     counts = np.ones(len(values)) if given is None else _as_counts(given)
     if counts.sum() < 2:
         raise ValueError("a fit needs at least 2 samples")
-    budget = _default_order(values, given) if order is None else validation.whole("order", order, 1, MAX_ORDER)
+    budget = _default_order(values, given) if order is None else validation.integer("order", order, 1, MAX_ORDER)
     mean = float(np.average(values, weights=counts))
     scov = float(np.average((values / mean - 1) ** 2, weights=counts)) if np.ptp(values) else 0.0
     if validation.one_of("method", method, METHODS) == "em":
@@ -252,7 +252,7 @@ def fit(samples: ArrayLike, order: int | None = None, method: str = "em", *, wei
 def approximate(distribution: Distribution, order: int = 50) -> PhaseType:
     """The nearest mixture of Erlangs, by likelihood, with at most `order` phases and the same mean."""
     distribution = as_distribution("the distribution to approximate", distribution)
-    budget, mean = validation.whole("order", order, 1, MAX_ORDER), float(distribution.mean())
+    budget, mean = validation.integer("order", order, 1, MAX_ORDER), float(distribution.mean())
     if distribution.var() == 0:
         return erlang(mean, budget)
     if isinstance(distribution, Empirical):

@@ -46,7 +46,7 @@ def probability(name: str, value: Any) -> float:
     return min(max(result, 0.0), 1.0)
 
 
-def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
+def integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if not number(name, value).is_integer() or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value}")
     if value > most:

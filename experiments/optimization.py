@@ -217,7 +217,7 @@ def optimize(
     last = queue(scan[-1])
     source = check_source(last, source)
     problem = Problem(queue, _as_function(objective), source, run_length(last, packets, slots, _LENGTH))
-    seed = validation.whole("seed", seed, 0)
+    seed = validation.integer("seed", seed, 0)
     trials = Trials(problem, seed, len(scan) + (0 if whole else _ZOOM * _SIMULATED_ZOOMS) + 1, progress)
     for x in scan:
         trials.solve(x)
@@ -249,7 +249,7 @@ def _scan(low: float, high: float, whole: bool) -> list[float]:
     if not -math.inf < validation.number("low", low) < validation.number("high", high) < math.inf:
         raise ValueError(f"the range must be finite with low below high, got {low} and {high}")
     if whole:
-        validation.whole("the number of values in the range", math.floor(high) - math.ceil(low) + 1, 1, _MAX_WHOLE)
+        validation.integer("the number of values in the range", math.floor(high) - math.ceil(low) + 1, 1, _MAX_WHOLE)
         return list(range(math.ceil(low), math.floor(high) + 1))
     spaced = np.geomspace if high >= 100 * low > 0 else np.linspace
     return spaced(low, high, _SCAN).tolist()

@@ -111,14 +111,14 @@ def load_fit(path: Path) -> ErlangMixture:
         branches = [
             Branch(
                 validation.probability("weight", branch["weight"]),
-                validation.whole("order", branch["order"], 1, MAX_ORDER),
+                validation.integer("order", branch["order"], 1, MAX_ORDER),
                 validation.positive("rate", branch["rate"]),
             )
             for branch in content["branches"]
         ]
         if not math.isclose(sum(branch.weight for branch in branches), 1):
             raise ValueError("its weights do not sum to 1")
-        validation.whole("order", sum({b.rate: b.order for b in branches}.values()), 1, MAX_ORDER)
+        validation.integer("order", sum({b.rate: b.order for b in branches}.values()), 1, MAX_ORDER)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
     return ErlangMixture(branches)

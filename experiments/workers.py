@@ -209,7 +209,7 @@ def spread(
     Raises:
         MachineFailure: A local worker died, or the cluster lost its scheduler or all its workers.
     """
-    workers = joblib.cpu_count() if workers is None else validation.whole("workers", workers, 1, 1024)
+    workers = joblib.cpu_count() if workers is None else validation.integer("workers", workers, 1, 1024)
 
     def parcel(index: int) -> bytes:
         return parcel_of(index, function, pieces[index])

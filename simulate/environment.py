@@ -49,7 +49,7 @@ class NetworkEnv(gymnasium.Env):
         if not (penalty is None or callable(penalty)):
             raise ValueError(f"penalty must be a function of the age, got {penalty!r:.60}")
         self.network, self._penalty = network, penalty
-        self._slots = validation.whole("slots", slots, 1, MAX_SLOTS)
+        self._slots = validation.integer("slots", slots, 1, MAX_SLOTS)
         self._weights = np.array(network.source_weights)
         self._state: NetworkState | None = None
         sources, spaces = len(network.success), gymnasium.spaces

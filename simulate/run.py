@@ -17,7 +17,7 @@ from analytic.rules import policy_name
 from analytic.user_code.fingerprint import Inspection
 from simulate.driver import Callbacks, Log, Progress
 from simulate.results import Run
-from simulate.user_functions.errors import ChangedItself, Doubt
+from simulate.user_functions.errors import ChangedItself, Restart
 
 ENGINES = ("auto", "simpy", "compiled")
 MAX_PACKETS = 10**12
@@ -67,9 +67,9 @@ def run(
     """
     source = check_source(queue, source)
     length = run_length(queue, packets, slots)
-    warmup = length // 20 if warmup is None else validation.whole("warmup", warmup, 0, MAX_PACKETS)
-    longest = validation.whole("max_packets", max_packets, 1, MAX_PACKETS)
-    seed = validation.whole("seed", np.random.SeedSequence().generate_state(1)[0] if seed is None else seed, 0)
+    warmup = length // 20 if warmup is None else validation.integer("warmup", warmup, 0, MAX_PACKETS)
+    longest = validation.integer("max_packets", max_packets, 1, MAX_PACKETS)
+    seed = validation.integer("seed", np.random.SeedSequence().generate_state(1)[0] if seed is None else seed, 0)
     if precision is not None:
         precision, length = validation.positive("precision", precision), min(length, longest)
     validation.one_of("engine", engine, ENGINES)
@@ -85,7 +85,7 @@ def run(
     while True:
         try:
             result, messages = _simulate(plan, "simpy" if engine == "simpy" else "compiled", callbacks, bool(unstable))
-        except Doubt:  # the function in doubt now stays in Python
+        except Restart:  # the function in doubt now stays in Python
             callbacks.start_again()
         else:
             _warn(habits.changes(), ChangedItself)
@@ -100,7 +100,7 @@ def run_length(model: Model, packets: float | None, slots: float | None, default
     for other, value in given.items():
         if value is not None:
             raise ValueError(f"a {model.noun}'s run is counted in {model.unit}: give {model.unit}, not {other}")
-    return validation.whole(model.unit, default if length is None else length, 1, MAX_PACKETS)
+    return validation.integer(model.unit, default if length is None else length, 1, MAX_PACKETS)
 
 
 def _driver_of(model: Model) -> Any:

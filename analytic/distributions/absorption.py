@@ -12,7 +12,7 @@ from analytic.arrays import Floats, Integers
 from analytic.distributions.exact import ExactDistribution, plain
 from analytic.errors import InfiniteAge
 from analytic.markov.chains import OUT_OF_RANGE, AbsorbingChain, largest, leaving_only, reachable
-from analytic.markov.elimination import Links, eliminate, links
+from analytic.markov.elimination import SparseRates, eliminate, sparse_rates
 from analytic.markov.periodic_chain import Anywhere, AtJump, Gains, Later, Onward, Periods, points_at_once
 from analytic.markov.transient import Transient
 from analytic.markov.transition_function import Gathering, delayed
@@ -62,7 +62,7 @@ class Absorption(ExactDistribution):
         return Transient(*self._phase_type)
 
     @cached_property
-    def _phase_type(self) -> tuple[Floats, Links, Floats, float]:
+    def _phase_type(self) -> tuple[Floats, SparseRates, Floats, float]:
         """The same times as a phase-type distribution: the chain weighted by where it will end (Doob's transform).
 
         Returns its start, moves and exits, and the longest mean time from any state.
@@ -73,7 +73,7 @@ class Absorption(ExactDistribution):
         origins = moves.origins()
         inside = kept[origins] & kept[moves.targets]
         origins, targets = renumbered[origins[inside]], renumbered[moves.targets[inside]]
-        chain = links(len(reach), origins, targets, moves.rates[inside] * (reach[targets] / reach[origins]))
+        chain = sparse_rates(len(reach), origins, targets, moves.rates[inside] * (reach[targets] / reach[origins]))
         longest = (self._chain.solve(self._reach / scale)[kept] / (reach / scale)).max()
         return self._start[kept] * reach / self._mass, chain, self._weights[kept] / reach, float(longest)
 

@@ -58,7 +58,7 @@ class ExactDistribution(ABC):
     def moment(self, order: ArrayLike) -> Any:
         """E[X^order], for whole orders."""
         given = np.asarray(order)
-        orders = [validation.whole("a moment's order", k, 0, 1000) for k in given.ravel().tolist()]
+        orders = [validation.integer("a moment's order", k, 0, 1000) for k in given.ravel().tolist()]
         ratios = self.moment_ratios(max(orders, default=0))
         return plain(np.reshape([math.prod(ratios[:k], start=1.0) for k in orders], given.shape))
 

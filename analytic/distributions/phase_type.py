@@ -14,7 +14,7 @@ from analytic.arrays import EqualByKey, Floats, content
 from analytic.distributions.absorption import Absorption
 from analytic.distributions.exact import ExactDistribution
 from analytic.markov.chains import AbsorbingChain, closed_classes, stationary
-from analytic.markov.elimination import links_of
+from analytic.markov.elimination import sparse_rates_of
 from analytic.results import moments_table
 from analytic.validation import ROUNDING
 
@@ -70,7 +70,7 @@ class PhaseType(ExactDistribution, EqualByKey):
 
     @cached_property
     def _absorption(self) -> Absorption:
-        return Absorption(AbsorbingChain(links_of(self.matrix), self.exits), self.alpha, self.exits)
+        return Absorption(AbsorbingChain(sparse_rates_of(self.matrix), self.exits), self.alpha, self.exits)
 
     def __repr__(self) -> str:
         return f"phase_type(alpha={self.alpha.tolist()}, matrix={self.matrix.tolist()})"
@@ -174,7 +174,7 @@ def exponential(rate: float | None = None, mean: float | None = None) -> PhaseTy
 
 def erlang(mean: float, order: int) -> PhaseType:
     """The sum of `order` equal exponential phases. Its scov is 1/order."""
-    order = validation.whole("order", order, 1, MAX_ORDER)
+    order = validation.integer("order", order, 1, MAX_ORDER)
     return ErlangMixture([Branch(1.0, order, order / validation.positive("mean", mean))])
 
 
@@ -201,7 +201,7 @@ def two_moment(mean: float, scov: float) -> PhaseType:
 def phase_type(alpha: ArrayLike, matrix: ArrayLike) -> PhaseType:
     """PH(alpha, matrix): `alpha` sums to 1, and `matrix` is a subgenerator from whose every phase one can exit."""
     start = validation.array("alpha", alpha, 1)
-    validation.whole("order", len(start), 1, MAX_ORDER)
+    validation.integer("order", len(start), 1, MAX_ORDER)
     rates, exits = _subgenerator("matrix", matrix)
     if len(rates) != len(start):
         raise ValueError(f"alpha has {len(start)} entries, but matrix has {len(rates)} rows")
@@ -229,7 +229,7 @@ def markov_arrivals(d0: ArrayLike, d1: ArrayLike) -> MarkovArrivals:
 
 def _subgenerator(name: str, matrix: ArrayLike) -> tuple[Floats, Floats]:
     rates = validation.array(name, matrix, 2)
-    validation.whole("order", len(rates), 1, MAX_ORDER)
+    validation.integer("order", len(rates), 1, MAX_ORDER)
     outflow = -rates.diagonal()
     exits = np.array([-math.fsum(row) for row in rates.tolist()])
     for wrong, fault in (

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from analytic.arrays import Floats
 from analytic.errors import InfiniteAge
-from analytic.markov.elimination import Links, eliminate, links
+from analytic.markov.elimination import SparseRates, eliminate, sparse_rates
 
 
 def off_diagonal(matrix: Floats) -> Floats:
@@ -61,7 +61,7 @@ def largest(values: Floats) -> float:
 class AbsorbingChain:
     """A subgenerator, held as its off-diagonal rates and its rates of exit."""
 
-    def __init__(self, moves: Links, exits: Floats, affordable: bool = False) -> None:
+    def __init__(self, moves: SparseRates, exits: Floats, affordable: bool = False) -> None:
         self.moves, self.exits = moves, exits
         factors = eliminate(moves, exits, affordable)
         if factors.pivots[factors.pivots.argmin()] < 1e-280 * max(1, largest(factors.pivots)):
@@ -69,7 +69,7 @@ class AbsorbingChain:
         self.solve = factors.solve
 
 
-def reachable(moves: Links, start: Floats) -> NDArray[np.bool_]:
+def reachable(moves: SparseRates, start: Floats) -> NDArray[np.bool_]:
     """A mask of the states that `start` leads to."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import dijkstra
@@ -78,13 +78,13 @@ def reachable(moves: Links, start: Floats) -> NDArray[np.bool_]:
     return np.isfinite(dijkstra(graph, indices=np.flatnonzero(start), unweighted=True, min_only=True))
 
 
-def leaving_only(moves: Links, chosen: NDArray[np.bool_]) -> Links:
+def leaving_only(moves: SparseRates, chosen: NDArray[np.bool_]) -> SparseRates:
     """The moves out of the chosen states."""
     origins = moves.origins()
-    return links(len(chosen), origins, moves.targets, moves.rates * chosen[origins])
+    return sparse_rates(len(chosen), origins, moves.targets, moves.rates * chosen[origins])
 
 
-def reachable_part(moves: Links, exits: Floats, start: Floats) -> tuple[Links, Floats]:
+def reachable_part(moves: SparseRates, exits: Floats, start: Floats) -> tuple[SparseRates, Floats]:
     """The chain in which the states that `start` never leads to exit at once, lest one of them be a trap."""
     reached = reachable(moves, start)
     return leaving_only(moves, reached), np.where(reached, exits, exits.max() or 1)

@@ -75,7 +75,7 @@ def inverted(first: Integers, targets: Integers, rates: Floats, exits: Floats) -
     return Inverse(np.array(inverse), np.array(pivots))
 
 
-MAX_LINKS = 60_000_000
+MAX_TRANSITIONS = 60_000_000
 _MAX_DENSE_STATES = 10_000
 _MAX_WIDTH, _MAX_VOLUME = 4000, 8e12  # the latter is the states times the square of the width
 _FEW_LINKS = 1_500_000
@@ -83,7 +83,7 @@ _MAX_OPERATIONS = 50_000_000_000
 _TRIAL_OPERATIONS = 50_000_000
 
 
-class Links(NamedTuple):
+class SparseRates(NamedTuple):
     """Off-diagonal rates in compressed rows: state i leads to targets[first[i]:first[i + 1]]."""
 
     first: Integers
@@ -94,18 +94,18 @@ class Links(NamedTuple):
         return np.arange(len(self.first) - 1).repeat(self.first[1:] - self.first[:-1])
 
 
-def links(states: int, origins: Integers, targets: Integers, rates: Floats) -> Links:
+def sparse_rates(states: int, origins: Integers, targets: Integers, rates: Floats) -> SparseRates:
     """Compress transitions: repeats are added; self-loops, zeros and negative targets are left out."""
     if states > SMALL:
-        return Links(*_compress(states, origins, targets, rates))
+        return SparseRates(*_compress(states, origins, targets, rates))
     summed = np.bincount(origins * states + np.maximum(targets, 0), rates * (targets >= 0), states * states)
     summed[:: states + 1] = 0
     cells = summed.nonzero()[0]
     first = cells.searchsorted(np.arange(0, states * states + 1, states))
-    return Links(first, cells % states, summed[cells].astype(float, copy=False))
+    return SparseRates(first, cells % states, summed[cells].astype(float, copy=False))
 
 
-def links_of(matrix: Any) -> Links:
+def sparse_rates_of(matrix: Any) -> SparseRates:
     """Those of a dense or sparse matrix. Its diagonal is left out."""
     if isinstance(matrix, np.ndarray):
         origins, targets = matrix.nonzero()
@@ -113,7 +113,7 @@ def links_of(matrix: Any) -> Links:
     else:
         entries = matrix.tocoo()
         origins, targets, rates = entries.row, entries.col, entries.data
-    return links(matrix.shape[0], origins.astype(np.int64), targets.astype(np.int64), rates)
+    return sparse_rates(matrix.shape[0], origins.astype(np.int64), targets.astype(np.int64), rates)
 
 
 @kernel(lambda states, origins, *rest: 3 * len(origins) + 2 * states)
@@ -157,14 +157,14 @@ class Factors:
         return balance(*self._storage)
 
 
-def eliminate(chain: Links, exits: Floats, affordable: bool = False) -> Factors | Inverse:
+def eliminate(chain: SparseRates, exits: Floats, affordable: bool = False) -> Factors | Inverse:
     """A chain that the caller knows to be `affordable` is spared the trial, which errs on the side of refusing."""
     if len(exits) <= SMALL and (inverse := inverted(*chain, exits)):
         return inverse
     return Factors(_removed(chain, exits, affordable))
 
 
-def stationary(chain: Links, affordable: bool = False) -> Floats:
+def stationary(chain: SparseRates, affordable: bool = False) -> Floats:
     """The stationary distribution, where there is just one."""
     states = len(chain.first) - 1
     factors = eliminate(chain, np.zeros(states), affordable)
@@ -182,7 +182,7 @@ def too_dense(states: int) -> NoExactSolution:
     )
 
 
-def _removed(chain: Links, exits: Floats, affordable: bool) -> Storage:
+def _removed(chain: SparseRates, exits: Floats, affordable: bool) -> Storage:
     """Whether to go on is decided after a short trial, so that a refusal comes early.
 
     It goes on where the links are few or falling in number, or the chain is narrow.
@@ -197,8 +197,8 @@ def _removed(chain: Links, exits: Floats, affordable: bool) -> Storage:
             return storage
         work = work_in(*storage)
         remaining = work.remaining()
-        if status == NO_ROOM and (room := len(work.leaving.states)) < 3 * MAX_LINKS:
-            storage = with_room(storage, min(4 * room, 3 * MAX_LINKS))
+        if status == NO_ROOM and (room := len(work.leaving.states)) < 3 * MAX_TRANSITIONS:
+            storage = with_room(storage, min(4 * room, 3 * MAX_TRANSITIONS))
         elif status in (DENSE, NO_ROOM) or budget == _MAX_OPERATIONS:
             break
         elif budget < _TRIAL_OPERATIONS:
@@ -222,7 +222,7 @@ def _width(work: Work, states: Integers) -> int:
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components, dijkstra
 
-    origins, targets, _ = work.links_of(states)
+    origins, targets, _ = work.sparse_rates_of(states)
     graph = coo_array((np.ones(len(origins)), (origins, targets)), shape=(len(states),) * 2).tocsr()
     _, component = connected_components(graph, connection="strong")
     largest = np.flatnonzero(component == np.bincount(component).argmax())

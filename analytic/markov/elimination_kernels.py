@@ -40,7 +40,7 @@ class Work(NamedTuple):
     def remaining(self) -> Integers:
         return np.flatnonzero(self.fan_in != _REMOVED)
 
-    def links_of(self, states: Integers) -> tuple[Integers, Integers, Floats]:
+    def sparse_rates_of(self, states: Integers) -> tuple[Integers, Integers, Floats]:
         """Origins, targets and rates of the links among the remaining states, by their places in `states`."""
         sizes = self.leaving.size[states]
         entries = np.repeat(self.leaving.start[states] - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
@@ -169,7 +169,7 @@ def remove_sparsely(
 ) -> tuple[int, int]:
     """Removes the state with the fewest entering times leaving links (Markowitz), again and again.
 
-    Takes a `Storage` and the chain's `Links`. Returns why it stopped, and the operations spent.
+    Takes a `Storage` and the chain's `SparseRates`. Returns why it stopped, and the operations spent.
     """
     work = work_in(counts, states, values, exits, pivots)
     leaving, entering, fan_in = work.leaving, work.entering, work.fan_in
@@ -236,7 +236,7 @@ def remove_densely(storage: Storage) -> Storage:
     storage = with_room(storage, _used(*storage) + n * n // 2)
     work = work_in(*storage)
     matrix = np.zeros((n, n + 1))  # the last column holds the exits
-    origins, targets, rates = work.links_of(states)
+    origins, targets, rates = work.sparse_rates_of(states)
     matrix[origins, targets], matrix[:, -1] = rates, work.exits[states]
     for first in range(0, n, _PANEL):
         end = min(first + _PANEL, n)

@@ -11,7 +11,7 @@ from scipy.special import factorial
 from analytic.arrays import Floats, Integers
 from analytic.errors import NoExactSolution
 from analytic.jit import kernel
-from analytic.markov.elimination import Links, eliminate
+from analytic.markov.elimination import SparseRates, eliminate
 
 # The series exp(At) = Σ Poisson(k; rate·t)·Pᵏ, with P = I + A/rate. No term is negative.
 
@@ -108,7 +108,7 @@ _UNSEEN = 1e-19  # of a sum, for a term that cannot change it
 class Uniformization:
     """The chain seen at the ticks of a Poisson clock of the given rate. Ticks already walked are kept."""
 
-    def __init__(self, start: Floats, chain: Links, exits: Floats, outflow: Floats, rate: float) -> None:
+    def __init__(self, start: Floats, chain: SparseRates, exits: Floats, outflow: Floats, rate: float) -> None:
         self._rate = rate
         self._moves = chain._replace(rates=chain.rates / rate)
         self._leave, self._stay = exits / rate, (rate - outflow) / rate
@@ -140,7 +140,9 @@ class Uniformization:
 
 
 @kernel(lambda mass, moved, moves, stay, leave, table, done: (len(table) - done) * (len(mass) + len(moves.rates)))
-def _walk(mass: Floats, moved: Floats, moves: Links, stay: Floats, leave: Floats, table: Floats, done: int) -> int:
+def _walk(
+    mass: Floats, moved: Floats, moves: SparseRates, stay: Floats, leave: Floats, table: Floats, done: int
+) -> int:
     for tick in range(done, len(table)):
         for i in range(len(mass)):
             here = mass[i]
@@ -255,7 +257,7 @@ class Transient:
     `longest` is the longest mean time to absorption from any state.
     """
 
-    def __init__(self, start: Floats, chain: Links, exits: Floats, longest: float) -> None:
+    def __init__(self, start: Floats, chain: SparseRates, exits: Floats, longest: float) -> None:
         self._start, self._chain, self._exits = start, chain, exits
         states = len(start)
         self._outflow = exits + np.bincount(chain.origins(), chain.rates, states)

@@ -13,7 +13,7 @@ from scipy.special import comb
 
 from analytic.arrays import Floats
 from analytic.errors import NoExactSolution
-from analytic.markov.elimination import MAX_LINKS, Links
+from analytic.markov.elimination import MAX_TRANSITIONS, SparseRates
 from analytic.markov.transient import NEGLIGIBLE, poisson_weights, series_length, summed_rows
 
 MAX_DENSE_STATES = 3000
@@ -45,7 +45,7 @@ def renormalised(matrix: Floats, leaving: Floats) -> tuple[Floats, Floats]:
 class Flow:
     """A chain between two jumps. Over a whole period it moves by `matrix`, or exits with chance `leaving`."""
 
-    def __init__(self, moves: Links, exits: Floats, period: float) -> None:
+    def __init__(self, moves: SparseRates, exits: Floats, period: float) -> None:
         from scipy.sparse import csr_array, diags_array
 
         self.period, self.states = period, len(exits)
@@ -75,9 +75,12 @@ class Flow:
         rows = (np.arange(_SAMPLED_ROWS) * 0.618 % 1 * self.states).astype(np.int64)
         sample, products = summed_rows(step, weights, rows, _SAMPLED_ROWS * self.states)
         scale = self.states / _SAMPLED_ROWS
-        if products * scale > min(_MAX_PRODUCTS, self.states**3 / _DENSE_GAIN) or sample.nnz * scale > MAX_LINKS / 2:
+        if (
+            products * scale > min(_MAX_PRODUCTS, self.states**3 / _DENSE_GAIN)
+            or sample.nnz * scale > MAX_TRANSITIONS / 2
+        ):
             return None
-        return summed_rows(step, weights, np.arange(self.states), min(self.states**2, MAX_LINKS))[0]
+        return summed_rows(step, weights, np.arange(self.states), min(self.states**2, MAX_TRANSITIONS))[0]
 
     def _by_squaring(self, exits: Floats) -> None:
         ticks = self.rate * self.period

@@ -133,7 +133,7 @@ def check_source(model: Any, source: Any) -> Source:
         if source != ALL:
             raise ValueError(f'source must be a number or "all", got {source!r:.60}')
         return ALL
-    index, count = validation.whole("source", source, 0), len(model.source_weights)
+    index, count = validation.integer("source", source, 0), len(model.source_weights)
     if index >= count:
         raise ValueError(f"there is no source {source}: the {model.noun} has {count}, numbered from 0")
     return index

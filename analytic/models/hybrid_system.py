@@ -293,7 +293,7 @@ def _checked_monitors(given: Any) -> tuple[str, ...]:
     names = (given,) if isinstance(given, str) else given
     if not is_list(names) or not all(isinstance(name, str) for name in names):
         raise ValueError(f"monitors must be a list of the names of ages, got {given!r:.60}")
-    validation.whole("the number of monitors", len(names), 1, MAX_MONITORS)
+    validation.integer("the number of monitors", len(names), 1, MAX_MONITORS)
     name, count = Counter(names).most_common(1)[0]
     if count > 1:
         raise ValueError(f"monitors lists {name!r} more than once")

@@ -58,7 +58,7 @@ def markov_channel(transitions: ArrayLike, success: ArrayLike) -> MarkovChannel:
     """A channel that moves once a slot and has a chance of success for each state. With two it is Gilbert-Elliott."""
     matrix = validation.array("transitions", transitions, 2)
     chances = np.array([validation.probability("success", p) for p in validation.array("success", success, 1)])
-    validation.whole("the number of channel states", len(matrix), 1, MAX_CHANNEL_STATES)
+    validation.integer("the number of channel states", len(matrix), 1, MAX_CHANNEL_STATES)
     if len(chances) != len(matrix):
         raise ValueError(f"success has {len(chances)} entries, but transitions has {len(matrix)} rows")
     sums = matrix.sum(axis=1)
@@ -98,11 +98,11 @@ class Network(Model):
     def __post_init__(self) -> None:
         if not is_list(self.success):
             raise ValueError(f"success must be a list with an entry for each source, got {self.success!r:.60}")
-        validation.whole("the number of sources", len(self.success), 1, MAX_SOURCES)
+        validation.integer("the number of sources", len(self.success), 1, MAX_SOURCES)
         self._set("success", one_or_each("success", self.success, _channel))
         self._set("arrivals", one_or_each("arrivals", self.arrivals, validation.probability))
         self._set("weights", one_or_each("weights", self.weights, validation.non_negative))
-        self._set("channels", validation.whole("channels", self.channels, 1, MAX_SOURCES))
+        self._set("channels", validation.integer("channels", self.channels, 1, MAX_SOURCES))
         if not isinstance(self.buffer, (bool, np.bool_)):
             raise ValueError(f"buffer must be True or False, got {self.buffer!r:.60}")
         self._set("buffer", bool(self.buffer))
@@ -120,7 +120,7 @@ class Network(Model):
         return tuple(entry if isinstance(entry, MarkovChannel) else fixed[entry] for entry in self.success)
 
     @property
-    def arrival_chances(self) -> Floats:
+    def arrival_probabilities(self) -> Floats:
         return np.array(for_each_source("arrivals", self.arrivals, len(self.success)))
 
     @property
@@ -146,7 +146,7 @@ class Network(Model):
         return replace(self, policy=schedulers.max_weight)
 
     def key(self) -> tuple[Any, ...]:
-        sources = self.success, self.arrival_chances, self.given_weights
+        sources = self.success, self.arrival_probabilities, self.given_weights
         return content(("network", sources, self.policy, self.channels, self.buffer))
 
 

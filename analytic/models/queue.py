@@ -100,7 +100,7 @@ class Hop(Fields):
 
 def _count(name: str, value: Any, most: int) -> float:
     """A whole number from 1, or infinity."""
-    return math.inf if validation.number(name, value) == math.inf else validation.whole(name, value, 1, most)
+    return math.inf if validation.number(name, value) == math.inf else validation.integer(name, value, 1, most)
 
 
 MAX_SOURCES = 250
@@ -147,12 +147,12 @@ class Queue(Model):
 
     def __post_init__(self) -> None:
         if is_list(self.arrivals):
-            validation.whole("the number of sources", len(self.arrivals), 1, MAX_SOURCES)
+            validation.integer("the number of sources", len(self.arrivals), 1, MAX_SOURCES)
         self._set("arrivals", one_or_each("arrivals", self.arrivals, lambda _, given: as_arrivals(given)))
         self._set("then", tuple(self.then) if is_list(self.then) else (self.then,))
         if not all(isinstance(hop, Hop) for hop in self.then):
             raise ValueError("then must be a list of hops, such as [Hop(service=exponential(rate=2))]")
-        validation.whole("the number of hops", len(self.hops), 1, MAX_HOPS)
+        validation.integer("the number of hops", len(self.hops), 1, MAX_HOPS)
         for name in _HOP_FIELDS:
             self._set(name, getattr(self.hops[0], name))
         for index, hop in enumerate(self.hops):

@@ -180,7 +180,7 @@ def names_in(state: Any, name: str = "") -> list[str]:
     return [each for label, part in zip(labels, state, strict=True) for each in names_in(part, name + label)]
 
 
-def check_chance(chance: Any) -> None:
+def check_probability(chance: Any) -> None:
     if not -ROUNDING <= chance <= 1 + ROUNDING:
         raise ValueError(f"luck.coin needs a chance in [0, 1], got {chance}")
 
@@ -249,7 +249,7 @@ class SlottedSystem(Model):
             _check_function(role, function)
         if self.age is None and not hasattr(self.start, "age"):
             raise ValueError("the state has no field `age`, so give `age`, a function from the state to its age")
-        validation.whole("the number of sources", self.sources, 1, MAX_SOURCES)
+        validation.integer("the number of sources", self.sources, 1, MAX_SOURCES)
         self._set("weights", one_or_each("weights", self.weights, validation.non_negative))
         shares_of(self.weights, self.sources)
 

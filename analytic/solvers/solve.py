@@ -140,7 +140,7 @@ def formula(system: HybridSystem, source: Source = 0, moment: int = 1) -> Any:
     if not isinstance(system, HybridSystem):
         raise ValueError(f"formula takes a HybridSystem, got {system!r:.60}")
     source = check_source(system, source)
-    moment = validation.whole("moment", moment, 0, MAX_MOMENT)
+    moment = validation.integer("moment", moment, 0, MAX_MOMENT)
     given = for_each_source("weights", system.weights, len(system.monitors))
     weights = dict(enumerate(given)) if source == ALL else {source: 1.0}
     try:

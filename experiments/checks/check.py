@@ -52,7 +52,7 @@ def load_baseline(path: Path) -> list[tuple[Case, Answers]]:
 
 def _case(entry: dict[str, Any]) -> Case:
     model = Template(entry["fields"], folder=None).build()  # without a folder, it can name no file of code
-    number = validation.whole("a case's number", entry["number"], 0)
+    number = validation.integer("a case's number", entry["number"], 0)
     return Case(number, entry["fields"], bool(entry["stiff"]), check_source(model, entry.get("source", 0)))
 
 
@@ -83,7 +83,7 @@ class Check:
         self._save = save
         self._against = against
         wider = wider or not solver
-        if case is not None and validation.whole("case", case, 0, WIDER[-1]) in WIDER and not wider:
+        if case is not None and validation.integer("case", case, 0, WIDER[-1]) in WIDER and not wider:
             raise ValueError(f"case {case} is one of the wider models; add --wider if your solver knows their fields")
         function = _load_solver(solver) if solver else None
         if save:

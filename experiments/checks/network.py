@@ -24,7 +24,7 @@ class Sources(NamedTuple):
 def as_slotted(network: Network) -> SlottedSystem:
     """An action is the sources that transmit. The policy must read no clock."""
     sources = range(len(network.success))
-    arrivals, weights = network.arrival_chances.tolist(), network.given_weights
+    arrivals, weights = network.arrival_probabilities.tolist(), network.given_weights
     success = [link.success.tolist() for link in network.links]
     moves = [link.transitions.tolist() for link in network.links]
     channels, buffer, scheduler = network.channels, network.buffer, network.policy
@@ -78,7 +78,7 @@ def comparisons(subject: Subject) -> Iterator[Comparison]:
     if subject.source == ALL and MEAN_AGE in answers:
         least = max(best_policy(network).low, lower_bound(network))
         yield Comparison("best policy", answers, {MEAN_AGE: max(answers[MEAN_AGE], least)})
-        if (network.arrival_chances == 1).all() and (system := as_a_system(network)):  # else it takes too long
+        if (network.arrival_probabilities == 1).all() and (system := as_a_system(network)):  # else it takes too long
             found, expected = ({MEAN_AGE: best_policy(model).value} for model in (network, system))
             yield Comparison("best policy of the slotted system", found, expected)
     ages = np.arange(1.0, math.ceil(60 * subject.mean_age))

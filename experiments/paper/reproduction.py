@@ -114,7 +114,7 @@ class Reproduction:
         )
         self._names, self._out = [name for name in NAMES if name in wanted], out
         self._effort = Effort(
-            quick, validation.whole("seed", seed, 0), validation.one_of("engine", engine, ("simpy", "compiled"))
+            quick, validation.integer("seed", seed, 0), validation.one_of("engine", engine, ("simpy", "compiled"))
         )
         self._records: dict[str, Record] = {}
         if (out / "manifest.json").exists():

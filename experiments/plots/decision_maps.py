@@ -17,7 +17,7 @@ from analytic.arrays import Floats, Integers
 from analytic.models.slotted_system import Calls, SlottedSystem, names_in, with_numbers
 from analytic.rules import Slot
 from analytic.solvers.optimal import Best
-from analytic.solvers.slotted_system.state_space import ScriptedLuck
+from analytic.solvers.slotted_system.state_space import ScriptedDraws
 from experiments.plots import style
 
 # A map in which each cell has the colour of the choice that is made there.
@@ -149,7 +149,7 @@ def slotted_system_map(best: Best) -> Figure:
 def _chances(system: SlottedSystem, numbers: list[float]) -> dict[str, float]:
     """Of the policy's actions in the state with these numbers, by their labels."""
     state = with_numbers(system.start, (int(number) if number.is_integer() else number for number in numbers))
-    outcomes = ScriptedLuck().outcomes(Calls(system).action, state)
+    outcomes = ScriptedDraws().outcomes(Calls(system).action, state)
     return {style.literal(action): chance for action, chance in outcomes if chance > _VISIBLE}
 
 

@@ -112,7 +112,7 @@ class Operation(Expression):
             return _repeated(lists[0] + lists[1], 1)
         if self.function is operator.mul and len(lists) == 1:
             times = values[1] if values[0] is lists[0] else values[0]
-            return _repeated(lists[0], validation.whole("the number of a list's copies", times, 0))
+            return _repeated(lists[0], validation.integer("the number of a list's copies", times, 0))
         for value in values:
             validation.number(f"each term of {self.text}", value)
         try:
@@ -122,7 +122,7 @@ class Operation(Expression):
 
 
 def _repeated(items: tuple[Any, ...], times: int) -> tuple[Any, ...]:
-    validation.whole("the size of a list", _size(items) * times, 0, MAX_ITEMS)
+    validation.integer("the size of a list", _size(items) * times, 0, MAX_ITEMS)
     return items * times
 
 

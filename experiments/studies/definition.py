@@ -165,7 +165,7 @@ def _range(table: Mapping[str, Any]) -> list[float]:
     first, last = check("from", table["from"]), check("to", table["to"])
     if not math.isfinite(first + last):
         raise ValueError("a range needs finite ends")
-    count = validation.whole("points", table["points"], 1, MAX_RUNS)
+    count = validation.integer("points", table["points"], 1, MAX_RUNS)
     return _rounded(np.geomspace(first, last, count) if log else np.linspace(first, last, count))
 
 
@@ -176,10 +176,10 @@ _SECTIONS = ("queues", "networks", "models")
 
 # The check of each key that holds one value, and of each value in a key that holds a list.
 _SINGLE: dict[str, Callable[[Any], Any]] = {
-    "seed": partial(validation.whole, "seed", least=0),
-    "packets": partial(validation.whole, "packets", least=1, most=MAX_PACKETS),
-    "slots": partial(validation.whole, "slots", least=1, most=MAX_PACKETS),
-    "replications": partial(validation.whole, "replications", least=1, most=MAX_RUNS),
+    "seed": partial(validation.integer, "seed", least=0),
+    "packets": partial(validation.integer, "packets", least=1, most=MAX_PACKETS),
+    "slots": partial(validation.integer, "slots", least=1, most=MAX_PACKETS),
+    "replications": partial(validation.integer, "replications", least=1, most=MAX_RUNS),
     "engine": partial(validation.one_of, "engine", known=ENGINES),
 }
 _LISTED: dict[str, Callable[[Any], Any]] = {

@@ -8,7 +8,7 @@ from operator import and_, or_
 import numpy as np
 
 from analytic.errors import NoExactSolution
-from analytic.markov.elimination import eliminate, links, stationary
+from analytic.markov.elimination import eliminate, sparse_rates, stationary
 from analytic.models.hybrid_system import EventTable, Update
 from simulate.statistics.diagnostics import Doubt, Observed
 
@@ -21,7 +21,7 @@ def missed_states(table: EventTable, observed: Observed) -> Iterator[Doubt]:
     visits, states = observed.visits, len(table.states)
     origins, targets, rates = table.origins, table.targets, table.numeric_rates()
     try:
-        shares = stationary(links(states, origins, targets, rates))
+        shares = stationary(sparse_rates(states, origins, targets, rates))
     except NoExactSolution:
         return
     duration = observed.length / (shares[origins] @ rates)
@@ -35,7 +35,7 @@ def missed_states(table: EventTable, observed: Observed) -> Iterator[Doubt]:
 
     staying, leaving = missed[origins] & missed[targets], missed[origins] & ~missed[targets]
     exits = np.bincount(origins, rates * leaving) + ~missed
-    within = eliminate(links(states, origins, targets, rates * staying), exits, affordable=True)
+    within = eliminate(sparse_rates(states, origins, targets, rates * staying), exits, affordable=True)
     added_age = shares * within.solve(missed * 1.0)  # to the mean, at worst: if no age is reset in those states
     age, stay = _least_mean_age(observed), added_age.sum() / share
     stays = duration * share / stay

@@ -46,7 +46,7 @@ class CompiledNetwork:
         self.now = time
         self._network, self._policy = network, begin(network.policy, seed)
         self._traffic = traffic = NetworkTraffic(network, seed)
-        arrivals, channels = network.arrival_chances, min(network.channels, count)
+        arrivals, channels = network.arrival_probabilities, min(network.channels, count)
         at_will, feedback = bool(arrivals.min() == 1), bool(self._policy.memories)
         self._setting = _Setting(arrivals, at_will, channels, network.buffer, traffic.moving, feedback)
         self._sources = sources = _Sources(

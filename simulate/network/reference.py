@@ -21,7 +21,7 @@ class NetworkState:
         sources = len(network.success)
         self._network, self._traffic = network, NetworkTraffic(network, seed)
         self._streams = self._traffic.streams
-        self._arrivals, self._weights = network.arrival_chances, network.given_weights
+        self._arrivals, self._weights = network.arrival_probabilities, network.given_weights
         self.time = time
         self._ages = np.ones(sources, np.int64)
         self._held = np.full(sources, -1)

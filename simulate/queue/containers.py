@@ -108,7 +108,7 @@ ENTRANT = record(due=float, source=int)
 
 
 def empty_lists(nodes: int) -> Records:
-    """Links in which every node can anchor a list."""
+    """SparseRates in which every node can anchor a list."""
     links = np.zeros(nodes, LINK)
     links["before"] = links["after"] = np.arange(nodes)
     return links

@@ -27,7 +27,7 @@ from simulate.slotted_system.reference import (
     SystemState,
 )
 from simulate.user_functions.choice import Choice
-from simulate.user_functions.errors import Doubt, Trap
+from simulate.user_functions.errors import Restart, Trap
 
 _SLOT, _COUNT = range(2)
 
@@ -221,7 +221,7 @@ class CompiledSystem:
         self.path.purity.check(self.path.state)
         if self._choice and self._choice.code and (reason := self._choice.change()):
             self._choice.give_up(reason)
-            raise Doubt
+            raise Restart
 
     def _in_python(self, slots: int) -> SlotReadings:
         self.path.slot()  # the run's first takes far longer than the others, so it is not timed
@@ -250,7 +250,7 @@ class CompiledSystem:
             return readings
         if not _agree(of_numba, (self._in_python(checked), self.path.state)):
             self._choice.give_up("gave another answer when compiled")
-            raise Doubt
+            raise Restart
         self.path.state, self.path.now = state, end
         return readings
 

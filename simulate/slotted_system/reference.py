@@ -11,7 +11,7 @@ import simpy
 from numpy.random import SeedSequence
 
 from analytic.arrays import Floats, Integers
-from analytic.models.slotted_system import Calls, SlottedSystem, check_chance, running_sums
+from analytic.models.slotted_system import Calls, SlottedSystem, check_probability, running_sums
 from analytic.user_code.purity import FIRST_CALLS, Purity
 
 # The `luck` of a simulated slotted system. Each draw is fixed by the seed and its slot, whatever happened before.
@@ -43,7 +43,7 @@ class Luck:
     def coin(self, p: float) -> bool:
         """True with chance p."""
         if not 0 <= p <= 1:
-            check_chance(p)
+            check_probability(p)
         p = float(p)
         return self._uniform(int(p * self.grades + 0.5)) < p
 

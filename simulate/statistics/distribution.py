@@ -52,7 +52,7 @@ class SampledDistribution:
 
     def moment(self, order: int) -> Estimate:
         """E[X^order], for order 1 or 2."""
-        if validation.whole("the order of a simulated moment", order, 1, 2) == 1:
+        if validation.integer("the order of a simulated moment", order, 1, 2) == 1:
             return self.mean()
         return self._average(self._squares_about(0), np.square)
 

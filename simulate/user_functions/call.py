@@ -24,7 +24,7 @@ from numba.extending import intrinsic, register_jitable
 from analytic.jit import compiled
 from analytic.models.memory import Rule
 from simulate.user_functions.choice import Choice
-from simulate.user_functions.errors import Doubt, Trap
+from simulate.user_functions.errors import Restart, Trap
 from simulate.user_functions.pipeline import Function, renamed
 
 # How a compiled engine calls Python, or code that was compiled after it, and how such code finds its arguments.
@@ -307,7 +307,7 @@ class Call:
 
     def _start_again(self, reason: str) -> None:
         self._leave_code(reason)
-        raise Doubt
+        raise Restart
 
 
 def _leaves(value: Any) -> Iterator[Any]:

@@ -19,5 +19,5 @@ class Trap(Exception):
     """Compiled code has come to a case in which Python may do otherwise. The text completes "it ..."."""
 
 
-class Doubt(Exception):
+class Restart(Exception):
     """Answers that the run has used may not be Python's, so the run must start again."""

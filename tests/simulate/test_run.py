@@ -9,7 +9,7 @@ from analytic import DROP, Hop, PolicyError, Queue, exponential, highest, lognor
 from analytic.models.network import Network
 from simulate import run
 from simulate.queue.lindley import RecursionEngine
-from simulate.user_functions.errors import Doubt
+from simulate.user_functions.errors import Restart
 
 QUEUE = Queue(exponential(1), exponential(1), 2, loss=0.1)
 
@@ -52,7 +52,7 @@ def giving_up(monkeypatch, spoil):
     def failing(engine, arrivals):
         calls.append(arrivals)
         if len(calls) == 10:
-            raise Doubt
+            raise Restart
         departures = advance(engine, arrivals)
         return departures._replace(service=departures.service + spoil * (len(calls) < 10))
 

@@ -197,7 +197,7 @@ class SlotDistribution:
     def moment(self, order: ArrayLike) -> Any:
         """E[X^order], for whole orders."""
         given = np.asarray(order)
-        orders = [validation.whole("a moment's order", k, 0, 1000) for k in given.ravel().tolist()]
+        orders = [validation.integer("a moment's order", k, 0, 1000) for k in given.ravel().tolist()]
         return plain(np.reshape([self._moment(k) for k in orders], given.shape))
 
     def mean(self) -> float:

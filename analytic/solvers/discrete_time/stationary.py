@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from analytic.arrays import Floats, Integers
 from analytic.errors import NoExactSolution
 from analytic.jit import kernel
-from analytic.markov.elimination import Links, links, stationary
+from analytic.markov.elimination import SparseRates, sparse_rates, stationary
 from analytic.solvers.truncation import FAINT, Budget, OutOfReach
 
 # The steady state of a large slotted chain.
@@ -28,7 +28,7 @@ _MAX_SWEEPS = 200
 _TOO_SLOW = "its chain mixes too slowly"
 
 
-def steady_state(moves: Links, first: int, ages: Integers, budget: Budget, cause: str) -> Floats:
+def steady_state(moves: SparseRates, first: int, ages: Integers, budget: Budget, cause: str) -> Floats:
     """Every state leads to `first`, and most moves to a higher state. A target of −1 − k is a move back to k.
 
     `ages` are by [state, source].
@@ -37,7 +37,7 @@ def steady_state(moves: Links, first: int, ages: Integers, budget: Budget, cause
     return _eliminated(moves, first, budget) if visits is None else visits
 
 
-def _by_sweeps(moves: Links, first: int, ages: Integers, budget: Budget, cause: str) -> Floats | None:
+def _by_sweeps(moves: SparseRates, first: int, ages: Integers, budget: Budget, cause: str) -> Floats | None:
     """None if the result cannot be trusted. The unknowns are the flows into the states that moves lead back to."""
     from scipy.sparse.linalg import LinearOperator, gmres
 
@@ -81,17 +81,17 @@ def _by_sweeps(moves: Links, first: int, ages: Integers, budget: Budget, cause: 
     return visits if np.allclose(visits @ ages, jolted @ ages / jolted.sum(), rtol=_ACCURACY) else None
 
 
-def _eliminated(moves: Links, first: int, budget: Budget) -> Floats:
+def _eliminated(moves: SparseRates, first: int, budget: Budget) -> Floats:
     budget.spend(2.5e-11 * len(moves.targets) ** 2, 0, _TOO_SLOW)  # as measured with three ages; fewer cost less
     targets = np.where(moves.targets < 0, first, moves.targets)
     try:
-        return stationary(links(len(moves.first) - 1, moves.origins(), targets, moves.rates))
+        return stationary(sparse_rates(len(moves.first) - 1, moves.origins(), targets, moves.rates))
     except NoExactSolution:
         raise OutOfReach(_TOO_SLOW) from None
 
 
 @kernel(lambda moves, *rest: len(moves.targets))
-def _sweep(moves: Links, visits: Floats, returning: Floats) -> None:
+def _sweep(moves: SparseRates, visits: Floats, returning: Floats) -> None:
     """Carries `visits` along the forward moves, and adds the others' flow to `returning`."""
     for state in range(len(visits)):
         for move in range(moves.first[state], moves.first[state + 1]):
@@ -200,7 +200,7 @@ def _occupancy(matrix: Any, states: Integers, ages: Integers, budget: Budget, ca
     places = np.full(matrix.shape[0], -1, np.int32)
     places[states[ranked]] = np.arange(len(states))
     first = places[states[0]]
-    moves = Links(rows.indptr.astype(np.int64), places[rows.indices], rows.data)
+    moves = SparseRates(rows.indptr.astype(np.int64), places[rows.indices], rows.data)
     moves.targets[moves.targets < 0] = -1 - first
     visits = steady_state(moves, first, ages[states[ranked]], budget, cause)
     return visits[places[states]], np.where(places < 0, visits @ rows, 0)

@@ -10,7 +10,7 @@ from analytic.distributions.absorption import Absorption
 from analytic.distributions.exact import ExactDistribution
 from analytic.errors import InfiniteAge, NoExactSolution
 from analytic.markov.chains import AbsorbingChain
-from analytic.markov.elimination import links, stationary
+from analytic.markov.elimination import sparse_rates, stationary
 from analytic.models.base import Source
 from analytic.models.hybrid_system import EventTable, HybridSystem
 from analytic.solvers.solution import Solution, Sources
@@ -142,7 +142,7 @@ class _StationaryChain:
     def __init__(self, system: HybridSystem) -> None:
         self._table = table = system.table
         rates = table.numeric_rates()
-        self._shares = stationary(links(len(table.states), table.origins, table.targets, rates))
+        self._shares = stationary(sparse_rates(len(table.states), table.origins, table.targets, rates))
         self._frequencies = self._shares[table.origins] * rates
         self._histories = Histories(table, rates.tolist())
 
@@ -167,4 +167,4 @@ class _StationaryChain:
         backward *= rates
         exits = np.bincount(later, backward * (before == RESET), len(shares))
         exits[~matters] = backward.max()  # any rate will do, if it leaves no trap
-        return AbsorbingChain(links(len(shares), later, before, backward), exits)
+        return AbsorbingChain(sparse_rates(len(shares), later, before, backward), exits)

@@ -48,7 +48,7 @@ def _channel_states(network: Network) -> tuple[Floats, Floats]:
     """By source and state of its channel, best first: the chance of success, and the most useful deliveries a slot."""
     shape = len(network.links), max(len(link.success) for link in network.links)
     success, deliveries = np.zeros(shape), np.zeros(shape)
-    for source, (link, arrival) in enumerate(zip(network.links, network.arrival_chances, strict=True)):
+    for source, (link, arrival) in enumerate(zip(network.links, network.arrival_probabilities, strict=True)):
         order = np.argsort(-link.success)
         possible = (link.stationary * link.success)[order] * (1 if network.buffer else arrival)
         # The mean age is also at least 1/arrival, which 1/(2q) + 1/2 reaches at this q. More deliveries gain nothing.

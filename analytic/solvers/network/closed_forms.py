@@ -10,7 +10,7 @@ from analytic.models.network import Network
 
 def random_access(network: Network, source: int) -> dict[str, float]:
     """At-will sources on memoryless channels, under `randomized`, or `aloha` without a threshold on one channel."""
-    if network.arrival_chances.min() < 1 or any(len(link.success) > 1 for link in network.links):
+    if network.arrival_probabilities.min() < 1 or any(len(link.success) > 1 for link in network.links):
         return {}
     success = np.array([link.success[0] for link in network.links])
     settings = getattr(network.policy, "keywords", {})

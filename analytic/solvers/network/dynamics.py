@@ -106,7 +106,7 @@ def first_twins(network: Network) -> list[int]:
     if kind == HIGHEST:  # of equals the lower number wins
         return sources
     firsts: dict[tuple[float, ...], int] = {}
-    traits = zip(values, success, network.arrival_chances, strict=True)
+    traits = zip(values, success, network.arrival_probabilities, strict=True)
     return [firsts.setdefault(own, source) for source, own in enumerate(traits)]
 
 
@@ -152,7 +152,7 @@ def least_decay(network: Network, source: int, chance: float = 1.0) -> float:
 
     No policy that keeps to the chance makes it fall faster.
     """
-    channel, arrival = network.links[source], network.arrival_chances[source]
+    channel, arrival = network.links[source], network.arrival_probabilities[source]
     lasting = closed_classes(channel.transitions)[0]
     success = channel.success[lasting] * chance * (1 if network.buffer else arrival)
     failing = (1 - success)[:, None] * channel.transitions[np.ix_(lasting, lasting)]
@@ -161,7 +161,7 @@ def least_decay(network: Network, source: int, chance: float = 1.0) -> float:
 
 def can_deliver(network: Network, source: int) -> bool:
     channel = network.links[source]
-    return bool(network.arrival_chances[source] and channel.success[closed_classes(channel.transitions)[0]].any())
+    return bool(network.arrival_probabilities[source] and channel.success[closed_classes(channel.transitions)[0]].any())
 
 
 AGE, HELD, CHANNEL = range(3)
@@ -194,7 +194,7 @@ class Dynamics:
     def __init__(self, network: Network, alone: int | None = None) -> None:
         self.network, self.alone = network, alone
         self.followed = np.array([alone in (None, source) for source in range(len(network.links))])
-        self._arrivals = network.arrival_chances
+        self._arrivals = network.arrival_probabilities
         self._keeps = network.buffer & (self._arrivals < 1)
         width = max(len(link.success) for link in network.links)
         self._success = np.array([np.pad(link.success, (0, width - len(link.success))) for link in network.links])

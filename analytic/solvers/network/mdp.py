@@ -13,7 +13,7 @@ import numpy as np
 from analytic.arrays import Floats, Integers
 from analytic.errors import NoExactSolution
 from analytic.markov.chains import closed_classes
-from analytic.markov.elimination import Links
+from analytic.markov.elimination import SparseRates
 from analytic.models.network import MarkovChannel, Network
 from analytic.rules import Scheduler
 from analytic.solvers.network import mdp_kernels
@@ -57,7 +57,7 @@ class Sender:
 
 def sender(network: Network, number: int) -> Sender:
     channel = _as_seen(network.links[number], number)
-    weight, arrival = network.source_weights[number], network.arrival_chances[number]
+    weight, arrival = network.source_weights[number], network.arrival_probabilities[number]
     return Sender(number, weight, arrival, network.buffer, channel, least_decay(network, number))
 
 
@@ -108,7 +108,7 @@ class SenderStates:
         return (self.age == 1) * packet * self.sender.channel.stationary[self.channel]
 
     @cached_property
-    def luck(self) -> Links | None:
+    def luck(self) -> SparseRates | None:
         """Where a slot's arrival and the channel's move take each state. None if they change nothing."""
         arrival, transitions = self.sender.arrival, self.sender.channel.transitions
         if arrival == 1 and len(transitions) == 1:
@@ -121,7 +121,7 @@ class SenderStates:
         ]
         targets, chances = (np.column_stack(part) for part in zip(*moves, strict=True))
         first = np.append(0, (chances > 0).sum(axis=1).cumsum())
-        return Links(first, targets[chances > 0], chances[chances > 0])
+        return SparseRates(first, targets[chances > 0], chances[chances > 0])
 
 
 BYTES_A_STATE = 42
@@ -248,7 +248,7 @@ class CutNetwork:
             actions=actions,
         )
 
-    def _mixed(self, luck: Sequence[Links | None], given: Floats, spare: list[Floats]) -> Floats:
+    def _mixed(self, luck: Sequence[SparseRates | None], given: Floats, spare: list[Floats]) -> Floats:
         """`given` times each sender's matrix. The two spare arrays take turns to hold the result."""
         for k, matrix in enumerate(luck):
             if matrix is not None:
@@ -272,7 +272,7 @@ def _padded(rows: Sequence[Floats]) -> Floats:
     return np.array([np.pad(row, (0, width - len(row))) for row in rows])
 
 
-def _reversed(matrix: Links) -> Links:
+def _reversed(matrix: SparseRates) -> SparseRates:
     order = np.argsort(matrix.targets, kind="stable")
     first = np.searchsorted(matrix.targets[order], np.arange(len(matrix.first)))
-    return Links(first, matrix.origins()[order], matrix.rates[order])
+    return SparseRates(first, matrix.origins()[order], matrix.rates[order])

@@ -10,7 +10,7 @@ import numpy as np
 
 from analytic.arrays import Floats, Integers
 from analytic.jit import kernel, step
-from analytic.markov.elimination import Links
+from analytic.markov.elimination import SparseRates
 
 # Each sweep moves only this share of the way, so that it settles where the best schedule is periodic.
 DAMPING = 0.85
@@ -168,7 +168,7 @@ def advance(box: Box, choices: Integers, mass: Floats, moved: Floats) -> None:
 
 
 @kernel(lambda luck, given, result: 4 * given.size)
-def mix(luck: Links, given: Floats, result: Floats) -> None:
+def mix(luck: SparseRates, given: Floats, result: Floats) -> None:
     """Multiplies the middle one of three axes by a sparse matrix."""
     for outer in range(given.shape[0]):
         for state in range(given.shape[1]):

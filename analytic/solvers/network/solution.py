@@ -84,7 +84,7 @@ def ever_deeper(dynamics: Dynamics, accuracy: float) -> Iterator[dict[int, Sourc
     search = _Search(dynamics, budget)
     # Two cuts that both leave out a rare outage, or a rare packet, would agree.
     network = dynamics.network
-    chances = np.concatenate([network.arrival_chances, *(link.transitions.ravel() for link in network.links)])
+    chances = np.concatenate([network.arrival_probabilities, *(link.transitions.ravel() for link in network.links)])
     rarest = chances[chances > 0].min()
     goal = max(min(2 * accuracy, rarest / 100), _DEEPEST)
     needed = goal**_DEEPER / 4  # about what the second cut reaches; only the work up to there may take long
@@ -200,7 +200,7 @@ class _Chains:
             return Reading(np.array([run.sending, run.delivering]), run.aoi.beyond.sum(), 1, run.aoi.is_whole)
 
         sending, delivering = confirm(read, ACCURACY).or_warn("this share")
-        arrival = self.network.arrival_chances[source]
+        arrival = self.network.arrival_probabilities[source]
         return sending, min(delivering / arrival, 1.0) if arrival else math.nan
 
     def _run(self, source: int, depth: int) -> SourceRun:

@@ -17,7 +17,7 @@ from analytic.distributions.exact import CDF, PDF, SF, ExactDistribution
 from analytic.distributions.matrix_exponential import MatrixExponential
 from analytic.errors import InfiniteAge, NoExactSolution
 from analytic.markov.chains import off_diagonal
-from analytic.markov.elimination import links_of, stationary
+from analytic.markov.elimination import sparse_rates_of, stationary
 from analytic.models.queue import Queue
 from analytic.solvers.queue.infinite_buffer.workload import Outcome, outcomes, process_of
 from analytic.solvers.solution import Solution
@@ -213,7 +213,7 @@ class _Markovian:
         self._delivered, self._arriving = delivered, process.arriving
         moves = off_diagonal(process.hidden + process.arriving)
         self._generator = moves - np.diag(moves.sum(axis=1))
-        self._steady = stationary(links_of(moves))
+        self._steady = stationary(sparse_rates_of(moves))
         self._at_birth = self._steady @ self._arriving / (self._steady @ self._arriving).sum()
         outflow = np.diag(process.hidden.sum(axis=1) + process.fire.sum(axis=1))
         self.scale = float(np.linalg.solve(outflow - process.hidden, np.ones(len(moves))).max())

@@ -20,7 +20,7 @@ from analytic.errors import NoExactSolution
 from analytic.models.slotted_system import (
     Calls,
     SlottedSystem,
-    check_chance,
+    check_probability,
     names_in,
     numbers_in,
     running_sums,
@@ -39,7 +39,7 @@ MAX_DRAWS = 2000
 MAX_OUTCOMES = 100_000
 
 
-class ScriptedLuck:
+class ScriptedDraws:
     """`draws` counts all that it has been asked, as a measure of work."""
 
     def __init__(self) -> None:
@@ -69,7 +69,7 @@ class ScriptedLuck:
 
     def coin(self, p: float) -> bool:
         if not 0.0 < p < 1.0:
-            check_chance(p)
+            check_probability(p)
             return bool(p >= 1)
         place = self._place
         if place == len(self._script):
@@ -146,7 +146,7 @@ class Listing:
             raise NoExactSolution("a state with arrays in it can only be simulated; use tuples in their place")
         self.system, self.calls, self.budget = system, Calls(system), Budget()
         self.names = names_in(system.start)
-        self.is_free, self._luck = is_free, ScriptedLuck()
+        self.is_free, self._luck = is_free, ScriptedDraws()
         self._states, self._numbers = [system.start], {system.start: 0}
         self._unlisted = [0]
         self._fields, self._ages = array("d"), array("q")
@@ -209,7 +209,7 @@ class Listing:
         state, step, kind = self._states[number], self.calls.step, type(self.system.start)
         choices = self._choices(state)
         if number < FIRST_CALLS:
-            step(state, choices[number % len(choices)][0], ScriptedLuck())
+            step(state, choices[number % len(choices)][0], ScriptedDraws())
             self._purity.check(state)
         targets, all_odds = [], []
         for action, chance in choices:

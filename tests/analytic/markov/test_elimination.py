@@ -10,12 +10,12 @@ from analytic.errors import InfiniteAge, NoExactSolution
 from analytic.jit import Kernel
 from analytic.markov import elimination
 from analytic.markov.chains import AbsorbingChain, reachable_part
-from analytic.markov.elimination import eliminate, links, stationary
+from analytic.markov.elimination import eliminate, sparse_rates, stationary
 
 
 def chain_of(rates):
     origins, targets = (index.copy() for index in rates.nonzero())
-    return links(len(rates), origins, targets, rates[origins, targets])
+    return sparse_rates(len(rates), origins, targets, rates[origins, targets])
 
 
 def random_rates(n, density, seed):

@@ -13,7 +13,7 @@ from analytic.arrays import Floats
 from analytic.distributions.arrivals import period_of
 from analytic.distributions.phase_type import MAX_ORDER, MarkovArrivals, PhaseType
 from analytic.errors import NoExactSolution
-from analytic.markov.elimination import MAX_LINKS, too_dense
+from analytic.markov.elimination import MAX_TRANSITIONS, too_dense
 from analytic.models.base import for_each_source
 from analytic.models.queue import Hop, Queue
 from analytic.rules import UNLIMITED, Discipline, Policy
@@ -246,6 +246,6 @@ def _least_contents(hop: HopShape) -> float:
 def check_growth(changes: float, contents: int, states: int) -> None:
     """From the changes out of each content so far, and the contents and states that are known."""
     transitions = int(changes * states)
-    limit = _SLOW_TRANSITIONS if changes * contents > _SLOW_CHANGES else MAX_LINKS
+    limit = _SLOW_TRANSITIONS if changes * contents > _SLOW_CHANGES else MAX_TRANSITIONS
     if transitions > limit:
         raise too_large(f"over {states:,} states and {transitions:,}", limit, "transitions")

@@ -15,7 +15,7 @@ from analytic.distributions.absorption import Absorption, PeriodicAbsorption, Pe
 from analytic.distributions.exact import ExactDistribution
 from analytic.errors import InfiniteAge
 from analytic.markov.chains import AbsorbingChain, reachable_part
-from analytic.markov.elimination import links, links_of, stationary
+from analytic.markov.elimination import sparse_rates, sparse_rates_of, stationary
 from analytic.markov.periodic_chain import Anywhere, AtJump, Periods
 from analytic.markov.transition_function import Flow, Gathering
 from analytic.models.queue import Queue
@@ -54,7 +54,7 @@ class MarkovianQueue:
 
     @cached_property
     def stationary(self) -> Floats:
-        moves = links(self._structure.states, *self._structure.moves.flows.entries(self.table))
+        moves = sparse_rates(self._structure.states, *self._structure.moves.flows.entries(self.table))
         return stationary(moves, self._structure.ages.affordable)
 
     def follow(self, tagged: Tagged) -> "MarkovianPacket":
@@ -66,7 +66,7 @@ class MarkovianPacket:
 
     def __init__(self, queue: MarkovianQueue, tagged: Tagged) -> None:
         flows = tagged.moves.flows.entries(queue.table)
-        moves = links(tagged.states, *flows)
+        moves = sparse_rates(tagged.states, *flows)
         self.rate_into = rates_into_ends(flows, tagged.states)
         try:  # before the steady state, as the larger chain is the one to be refused
             chain = AbsorbingChain(moves, self.rate_into[0], tagged.affordable)
@@ -103,7 +103,7 @@ def _matrix(entries: Entries, rows: int, columns: int) -> Any:
 
 
 def _periods(flows: Entries, jumps: Entries, states: int, period: float) -> Periods:
-    flow = Flow(links(states, *flows), rates_into_ends(flows, states)[0], period)
+    flow = Flow(sparse_rates(states, *flows), rates_into_ends(flows, states)[0], period)
     return Periods(flow, _matrix(jumps, states, states), rates_into_ends(jumps, states)[0])
 
 
@@ -120,7 +120,7 @@ class PeriodicQueue:
 
     @cached_property
     def after_jump(self) -> Floats:
-        return stationary(links_of(self.periods.matrix))
+        return stationary(sparse_rates_of(self.periods.matrix))
 
     def follow(self, tagged: Tagged) -> "PeriodicPacket":
         return PeriodicPacket(self, tagged)
@@ -134,7 +134,7 @@ class PeriodicPacket:
         flows, jumps = (blocks.entries(queue.table) for blocks in tagged.moves)
         self.rate_into, self._jump_into = (rates_into_ends(entries, tagged.states) for entries in (flows, jumps))
         self._periods = _periods(flows, jumps, tagged.states, queue.period)
-        moves = links_of(self._periods.matrix)
+        moves = sparse_rates_of(self._periods.matrix)
         try:
             chain = AbsorbingChain(moves, self._periods.leaving)
         except InfiniteAge:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from analytic.arrays import Floats, Integers
-from analytic.markov.elimination import MAX_LINKS
+from analytic.markov.elimination import MAX_TRANSITIONS
 from analytic.solvers.queue.finite.shape import Chance, Process, Rates, too_large, value_of
 from analytic.solvers.queue.finite.station import Turnovers
 
@@ -152,8 +152,8 @@ class Blocks:
         factors = _padded([self._patterns[number] for number in used])
         part_starts = np.cumsum([0, *(part.size for part in table.parts)])
         sizes = np.diff(table.positive.searchsorted(part_starts))[factors.part].prod(axis=1, dtype=float)
-        if (transitions := sizes[patterns].sum()) > MAX_LINKS:
-            raise too_large(f"{transitions:,.0f}", MAX_LINKS, "transitions")
+        if (transitions := sizes[patterns].sum()) > MAX_TRANSITIONS:
+            raise too_large(f"{transitions:,.0f}", MAX_TRANSITIONS, "transitions")
         origin_steps, target_steps, places = _multiplied_out(factors, table.positive, part_starts)
         sizes = sizes.astype(np.int64)
         block, product = _ranges((sizes.cumsum() - sizes)[patterns], sizes[patterns])

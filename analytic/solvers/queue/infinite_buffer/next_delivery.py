@@ -19,7 +19,7 @@ from analytic.distributions.absorption import Absorption
 from analytic.distributions.phase_type import PhaseType
 from analytic.errors import NoExactSolution
 from analytic.markov.chains import AbsorbingChain, off_diagonal
-from analytic.markov.elimination import links_of
+from analytic.markov.elimination import sparse_rates_of
 from analytic.solvers.queue.infinite_buffer.truncation import Version
 from analytic.solvers.queue.infinite_buffer.workload import Stream, Workload
 
@@ -96,5 +96,5 @@ def by_chain(name: str, hidden: Floats, good: Stream, others: Sequence[Stream], 
     start[busy.shape[0] :][: len(hidden)] = work.idle
     turned_away[: busy.shape[0]] = np.kron(ahead.full, arriving.sum(axis=1))
 
-    chain = AbsorbingChain(links_of(rates), exits)
+    chain = AbsorbingChain(sparse_rates_of(rates), exits)
     return Version({name: Absorption(chain, start, exits)}, float(start @ chain.solve(turned_away)), chain)

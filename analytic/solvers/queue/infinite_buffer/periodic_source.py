@@ -16,7 +16,7 @@ from analytic.arrays import Floats
 from analytic.distributions.absorption import Absorption, PeriodicAbsorption
 from analytic.errors import NoExactSolution
 from analytic.markov.chains import AbsorbingChain, inverse, off_diagonal
-from analytic.markov.elimination import links_of
+from analytic.markov.elimination import sparse_rates_of
 from analytic.markov.periodic_chain import AtJump, Periods
 from analytic.markov.transition_function import Flow
 from analytic.solvers.queue.infinite_buffer.next_delivery import Ahead, kron
@@ -36,7 +36,7 @@ class Ladder(NamedTuple):
 
     def time_from(self, start: Floats, atom: float = 0.0) -> Absorption:
         """The wait from β, or a delay from the phases in which a service starts."""
-        return Absorption(AbsorbingChain(links_of(self.moves), self.exits), start, self.exits, atom)
+        return Absorption(AbsorbingChain(sparse_rates_of(self.moves), self.exits), start, self.exits, atom)
 
 
 def steady_ladder(period: float, load: float, delivered: Outcome, lost: Outcome) -> Ladder:
@@ -55,7 +55,7 @@ def steady_ladder(period: float, load: float, delivered: Outcome, lost: Outcome)
     for _ in range(_MAX_ROUNDS):
         rates = np.pad(service.matrix, (0, 1))
         rates[:-1] += np.outer(service.exits, chances)
-        flow = Flow(links_of(rates), np.zeros(len(rates)), period)
+        flow = Flow(sparse_rates_of(rates), np.zeros(len(rates)), period)
         spent = flow.time_spent(alpha)
         found = alpha @ flow.matrix * known / np.maximum(spent, 1e-300)
         found /= found.sum()
@@ -142,6 +142,6 @@ def _passage(period: float, ladder: Ladder, delivered: Outcome, lost: Outcome, c
     exits[-service.order :] = service.exits
     turned_away[1:][: ahead.states] = bad * ahead.full
 
-    periods = Periods(Flow(links_of(rates), exits, period), jump, np.zeros(len(exits)))
-    chain = AbsorbingChain(links_of(periods.matrix), periods.leaving)
+    periods = Periods(Flow(sparse_rates_of(rates), exits, period), jump, np.zeros(len(exits)))
+    chain = AbsorbingChain(sparse_rates_of(periods.matrix), periods.leaving)
     return _Passage((periods, chain, AtJump(periods, jump[[0]].toarray()[0])), shown, exits, turned_away)

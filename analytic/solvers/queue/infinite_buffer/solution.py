@@ -14,7 +14,7 @@ from analytic.distributions.exact import ExactDistribution
 from analytic.distributions.phase_type import PhaseType
 from analytic.errors import InfiniteAge, NoExactSolution
 from analytic.markov.chains import AbsorbingChain, off_diagonal
-from analytic.markov.elimination import links_of, stationary
+from analytic.markov.elimination import sparse_rates_of, stationary
 from analytic.models.queue import Queue
 from analytic.results import TIMES
 from analytic.solvers.queue.finite.solution import ChainSolution
@@ -71,7 +71,7 @@ def _load(queue: Queue) -> float:
             loads.append(work / period)
         else:
             process = process_of(arrivals)
-            loads.append(work * (stationary(links_of(process.hidden + process.arriving)) @ process.fire).sum())
+            loads.append(work * (stationary(sparse_rates_of(process.hidden + process.arriving)) @ process.fire).sum())
     return math.fsum(loads)
 
 
@@ -166,7 +166,7 @@ class _MarkovianSolution(_Unlimited):
 
 
 def _duration(work: Workload) -> Absorption:
-    chain = AbsorbingChain(links_of(work.moves), work.exits)
+    chain = AbsorbingChain(sparse_rates_of(work.moves), work.exits)
     return Absorption(chain, work.start.sum(axis=1), work.exits, atom=float(work.idle.sum()))
 
 

@@ -17,7 +17,7 @@ from analytic.distributions.arrivals import Arrivals
 from analytic.distributions.phase_type import MAX_ORDER, MarkovArrivals, PhaseType
 from analytic.errors import NoExactSolution
 from analytic.markov.chains import inverse, off_diagonal
-from analytic.markov.elimination import links_of, stationary
+from analytic.markov.elimination import sparse_rates_of, stationary
 from analytic.models.queue import Hop
 
 # A queue's sources and services as small dense matrices.
@@ -122,11 +122,11 @@ def steady_workload(hidden: Floats, streams: Sequence[Stream], load: float) -> W
     check_phases(len(hidden) + sum(len(stream.resume) * stream.service.order for stream in streams))
     rising, to_falling, to_rising = fluid_blocks(streams)
     returns = first_returns(np.block([[rising, to_falling], [to_rising, hidden]]), len(rising))
-    idle = (1 - load) * stationary(links_of(hidden + to_rising @ returns))
+    idle = (1 - load) * stationary(sparse_rates_of(hidden + to_rising @ returns))
     # The density of the work at x is idle·to_rising·exp(Kx)·Ψ. Reversed in x, that is a phase-type distribution,
     # in which each phase weighs as much as the server's time in it.
     time_rising = to_rising @ inverse(rising, to_falling.sum(axis=1))
-    mass = stationary(links_of(hidden + time_rising @ to_falling)) @ time_rising
+    mass = stationary(sparse_rates_of(hidden + time_rising @ to_falling)) @ time_rising
     used = mass > 0
     K = off_diagonal(rising + returns @ to_rising)[np.ix_(used, used)]
     mass = mass[used]
