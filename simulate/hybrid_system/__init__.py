@@ -1,5 +1,7 @@
 """How a hybrid system is simulated."""
 
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,12 +10,34 @@ from analytic.arrays import Floats, Integers
 from analytic.jit import kernel
 from analytic.models.hybrid_system import HybridSystem
 from simulate.driver import CHUNK, Callbacks, Driver
+from simulate.hybrid_system.diagnostics import missed_states, never_reset
 from simulate.hybrid_system.reference import SimpyHybrid
 from simulate.results import SystemRun
+from simulate.statistics import diagnostics
+from simulate.statistics.diagnostics import Doubt, named
 from simulate.statistics.recorder import CycleRecorder
-from simulate.statistics.review import HybridReview
+from simulate.statistics.review import Review
 
 _CHUNK_OF_SETTINGS = 2**18
+
+
+class HybridReview(Review):
+    @cached_property
+    def starved(self) -> np.ndarray:
+        return super().starved | self._never_reset
+
+    def _starving(self) -> Iterator[Doubt]:
+        if sources := np.flatnonzero(self._never_reset).tolist():
+            text = f"the age of {named(sources)} is never reset, or takes the value of one that is not: it is starved"
+            yield Doubt(text, sources=sources)
+        yield from diagnostics.ageless(self.observed, self.starved & ~self._never_reset)
+
+    def _causes(self) -> Iterator[Doubt]:
+        yield from missed_states(self.observed.model.table, self.observed)
+
+    @cached_property
+    def _never_reset(self) -> np.ndarray:
+        return never_reset(self.observed.model.table, len(self.observed.model.monitors))
 
 
 class HybridDriver(Driver):

@@ -1,5 +1,7 @@
 """How a slotted network is simulated."""
 
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,11 +9,26 @@ from numpy.random import SeedSequence
 
 from analytic.models.network import Network
 from simulate.driver import CHUNK, Callbacks, Driver
+from simulate.network.diagnostics import stuck
 from simulate.results import NetworkRun
+from simulate.statistics import diagnostics, rare_events
+from simulate.statistics.diagnostics import Doubt
 from simulate.statistics.recorder import Recorder
-from simulate.statistics.review import NetworkReview
+from simulate.statistics.review import Review
 
 _CHUNK_OF_CHANNELS = 2**18
+
+
+class NetworkReview(Review):
+    @cached_property
+    def doubts(self) -> list[Doubt]:
+        return [*stuck(self.observed, self.starved), *super().doubts]
+
+    def _causes(self) -> Iterator[Doubt]:
+        yield from diagnostics.slow_channels(self.observed.model, self.observed)
+
+    def _long_times(self, light: bool) -> list[rare_events.LongTimes]:
+        return rare_events.outages(self.observed.model, self.observed)
 
 
 class NetworkDriver(Driver):

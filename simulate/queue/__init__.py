@@ -1,5 +1,7 @@
 """How a queue is simulated."""
 
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,10 +9,33 @@ from numpy.random import SeedSequence
 
 from analytic.models.queue import Queue
 from simulate.driver import CHUNK, Callbacks, Driver
-from simulate.queue.diagnostics import instability
+from simulate.queue.diagnostics import heavy_load, instability, locked_sources
 from simulate.results import Run
+from simulate.statistics import diagnostics, rare_events
+from simulate.statistics.diagnostics import Doubt
 from simulate.statistics.recorder import Recorder
-from simulate.statistics.review import QueueReview
+from simulate.statistics.review import Review
+
+
+class QueueReview(Review):
+    @cached_property
+    def doubts(self) -> list[Doubt]:
+        return [*super().doubts, *rare_events.rare_long_times(self._heavy_times, self.observed)]
+
+    def messages(self) -> Iterator[str]:
+        yield from super().messages()
+        yield from locked_sources(self.observed.model, self.observed)
+
+    def _causes(self) -> Iterator[Doubt]:
+        yield from diagnostics.slow_arrivals(self.observed.model, self.observed)
+        yield from heavy_load(self.observed.model, self.observed)
+
+    def _long_times(self, light: bool) -> list[rare_events.LongTimes]:
+        return rare_events.long_times(self.observed.model, self.observed, light=True) if light else self._heavy_times
+
+    @cached_property
+    def _heavy_times(self) -> list[rare_events.LongTimes]:
+        return rare_events.long_times(self.observed.model, self.observed, light=False)
 
 
 class QueueDriver(Driver):

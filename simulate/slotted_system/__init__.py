@@ -1,17 +1,28 @@
 """How a user's slotted system is simulated."""
 
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from numpy.random import SeedSequence
 
 from analytic.models.slotted_system import SlottedSystem
 from simulate.driver import CHUNK, Callbacks, Driver
 from simulate.results import SlottedRun
 from simulate.slotted_system.reference import SimpySystem
+from simulate.statistics import diagnostics
+from simulate.statistics.diagnostics import Doubt
 from simulate.statistics.recorder import SlotRecorder
-from simulate.statistics.review import SlottedReview
+from simulate.statistics.review import Review
 
 _CHUNK_OF_READINGS = 2**20
+
+
+class SlottedReview(Review):
+    def _causes(self) -> Iterator[Doubt]:
+        yield from diagnostics.few_falls(
+            np.array([ages.falls for ages in self.observed.recorder.sawtooths]), self.observed
+        )
 
 
 class SystemDriver(Driver):

@@ -7,11 +7,8 @@ from typing import Any
 import numpy as np
 
 from analytic.arrays import Floats
-from simulate.hybrid_system.diagnostics import missed_states, never_reset
-from simulate.network.diagnostics import stuck
-from simulate.queue.diagnostics import heavy_load, locked_sources
 from simulate.statistics import diagnostics, rare_events
-from simulate.statistics.diagnostics import Doubt, Observed, named
+from simulate.statistics.diagnostics import Doubt, Observed
 from simulate.statistics.penalty_means import Unseen
 
 
@@ -58,62 +55,3 @@ class Review:
 
     def _long_times(self, light: bool) -> list[rare_events.LongTimes]:
         return []
-
-
-class QueueReview(Review):
-    @cached_property
-    def doubts(self) -> list[Doubt]:
-        return [*super().doubts, *rare_events.rare_long_times(self._heavy_times, self.observed)]
-
-    def messages(self) -> Iterator[str]:
-        yield from super().messages()
-        yield from locked_sources(self.observed.model, self.observed)
-
-    def _causes(self) -> Iterator[Doubt]:
-        yield from diagnostics.slow_arrivals(self.observed.model, self.observed)
-        yield from heavy_load(self.observed.model, self.observed)
-
-    def _long_times(self, light: bool) -> list[rare_events.LongTimes]:
-        return rare_events.long_times(self.observed.model, self.observed, light=True) if light else self._heavy_times
-
-    @cached_property
-    def _heavy_times(self) -> list[rare_events.LongTimes]:
-        return rare_events.long_times(self.observed.model, self.observed, light=False)
-
-
-class SlottedReview(Review):
-    def _causes(self) -> Iterator[Doubt]:
-        yield from diagnostics.few_falls(
-            np.array([ages.falls for ages in self.observed.recorder.sawtooths]), self.observed
-        )
-
-
-class HybridReview(Review):
-    @cached_property
-    def starved(self) -> np.ndarray:
-        return super().starved | self._never_reset
-
-    def _starving(self) -> Iterator[Doubt]:
-        if sources := np.flatnonzero(self._never_reset).tolist():
-            text = f"the age of {named(sources)} is never reset, or takes the value of one that is not: it is starved"
-            yield Doubt(text, sources=sources)
-        yield from diagnostics.ageless(self.observed, self.starved & ~self._never_reset)
-
-    def _causes(self) -> Iterator[Doubt]:
-        yield from missed_states(self.observed.model.table, self.observed)
-
-    @cached_property
-    def _never_reset(self) -> np.ndarray:
-        return never_reset(self.observed.model.table, len(self.observed.model.monitors))
-
-
-class NetworkReview(Review):
-    @cached_property
-    def doubts(self) -> list[Doubt]:
-        return [*stuck(self.observed, self.starved), *super().doubts]
-
-    def _causes(self) -> Iterator[Doubt]:
-        yield from diagnostics.slow_channels(self.observed.model, self.observed)
-
-    def _long_times(self, light: bool) -> list[rare_events.LongTimes]:
-        return rare_events.outages(self.observed.model, self.observed)
