@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from experiments.checks import check as checks
-from experiments.checks.battery import KINDS, WIDER, battery
+from experiments.checks.battery import WIDER, WIDER_KINDS, battery
 
 STORED = Path(__file__).parents[2] / "released" / "stored"
 BASELINE_2 = Path(__file__).parent / "baseline-2.json"
@@ -114,7 +114,7 @@ def test_the_basic_cases_keep_their_numbers_and_queues():
     assert hashlib.sha256(cases.encode()).hexdigest()[:16] == "bd72448df412de7e"
 
 
-@pytest.mark.parametrize("number", WIDER[: len(KINDS)])
+@pytest.mark.parametrize("number", WIDER[: len(WIDER_KINDS)])
 def test_each_wider_kind_passes(aoi, monkeypatch, number):
     monkeypatch.setattr(checks, "battery", battery)
     assert "ok   simulation" in aoi(f"check --case {number}").stdout

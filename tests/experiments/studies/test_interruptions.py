@@ -13,10 +13,11 @@ import pytest
 from distributed import Client, LocalCluster
 
 from experiments import study
+from experiments import workers as cluster
 from experiments.errors import Crash, MachineFailure
 from experiments.studies.study import run_study
 from experiments.tables import csv_text
-from experiments.workers import cluster, spread
+from experiments.workers import spread
 
 # A run prints a mark as it begins. Its helper cannot be pickled by name.
 POLICY = """

@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from simulate.results import SlottedRun, SystemRun
+from simulate.slotted_system import SlottedReview
 from simulate.statistics.diagnostics import Observed
 from simulate.statistics.estimates import BATCHES
 from simulate.statistics.recorder import CycleRecorder, SlotRecorder
-from simulate.statistics.review import Review, SlottedReview
+from simulate.statistics.review import Review
 
 
 def batches(length):
