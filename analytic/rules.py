@@ -1,4 +1,12 @@
-"""What a queue's policy and discipline see and may answer. All are named tuples, which compiled code can hold."""
+"""What a user's rule sees, what it returns, and how its answer is checked.
+
+    rule                   sees      returns
+    a queue's policy       State     Decision: DROP, JOIN, REPLACE, REFRESH, PREEMPT, or `chance` of two of them
+    a queue's discipline   Packet    a number; the waiting packet with the highest is served
+    a network's policy     Slot      Access: `highest`, `one_of` or `each`
+
+These types are named tuples, so that compiled code can use them too.
+"""
 
 import functools
 import math
@@ -14,22 +22,54 @@ from analytic.arrays import Floats, Integers
 from analytic.errors import PolicyError
 
 UNLIMITED = 2**53  # `State.capacity` of a queue without a limit
+HIGHEST, ONE_OF, EACH = range(3)  # the kinds of `Access`
 
 
 class State(NamedTuple):
-    """The queue as a packet from `source` finds it, with every server busy."""
+    """What a queue's policy sees when a packet arrives and every server is busy.
+
+    A policy that reads `elapsed` or `age` can only be simulated.
+
+    Attributes:
+        source: The source of the arriving packet.
+        serving: The source of the packet that has been in service longest.
+        newest: The source of the newest waiting packet, or -1 if none waits.
+        count: The number of packets at this hop, those in service included.
+        capacity: The most packets that this hop holds; 2**53 if it is unlimited.
+        elapsed: The longest time in service so far.
+        age: The age of the arriving packet's source, as measured at the exit of this hop.
+
+    Examples:
+        >>> state = State(source=0, serving=1, newest=-1, count=1, capacity=2, elapsed=0.3, age=1.5)
+        >>> policies.priority(state) == PREEMPT
+        True
+    """
 
     source: int
-    serving: int  # source of the packet longest in service
-    newest: int  # source of the newest waiting packet, or -1
-    count: int  # type: ignore[assignment]  # packets held, those in service included
+    serving: int
+    newest: int
+    count: int  # type: ignore[assignment]
     capacity: int
-    elapsed: float  # that packet's time in service so far
-    age: float  # the age of what this hop has passed on from the arriving source
+    elapsed: float
+    age: float
 
 
 class Decision(NamedTuple):
-    """The probability of each action."""
+    """What a queue's policy does with an arrival that finds every server busy: a probability for each action.
+
+    Return one of the five constants, or mix them with `chance`.
+
+        PREEMPT   discard the packet longest in service, and take its server
+        REPLACE   take a free place in the buffer; if it is full, overwrite the newest waiting packet, if there is one
+        JOIN      take a free place in the buffer; if it is full, be discarded
+        DROP      be discarded
+        REFRESH   overwrite the last waiting packet of the same source; if there is none, as JOIN
+
+    Examples:
+        >>> queue = Queue(exponential(rate=1), exponential(rate=1), policy=lambda state: PREEMPT)
+        >>> round(solve(queue).aoi.mean(), 4)
+        2.0
+    """
 
     preempt: float
     replace: float
@@ -60,7 +100,22 @@ Discipline = Callable[[Packet], float]
 
 
 def chance(p: float, a: Decision, b: Decision) -> Decision:
-    """Decision `a` with probability p, else `b`."""
+    """A randomised decision for a queue's policy.
+
+    Use it in place of your own random numbers. The policy can then be solved, and a run depends on its seed alone.
+
+    Args:
+        p: The probability of decision `a`.
+        a: A decision, such as PREEMPT or another `chance`.
+        b: The decision that is taken with probability 1 − p.
+
+    Returns:
+        The decision that mixes the two.
+
+    Examples:
+        >>> chance(0.25, PREEMPT, DROP)
+        Decision(preempt=0.25, replace=0.0, join=0.0, drop=0.75, refresh=0.0)
+    """
     if not 0 <= p <= 1:
         raise ValueError("chance needs a probability in [0, 1]")
     q = 1.0 - p
@@ -122,18 +177,13 @@ def rank(discipline: Callable[..., Any], packet: Packet, memories: tuple[Any, ..
     return value
 
 
-# What a network's policy sees in a slot, and what it may answer.
-
-HIGHEST, ONE_OF, EACH = range(3)
-
-
 class Slot(NamedTuple):
     """The network after this slot's arrivals. Each array has an entry for each source."""
 
     ages: Integers
     held: Integers  # the age of the packet held: 0 if new, -1 if none
     weights: Floats
-    success: Floats  # this slot's chances
+    success: Floats  # the success probabilities in this slot
     time: int
 
 
@@ -150,7 +200,7 @@ class SlotWithFeedback(NamedTuple):
 
 
 class Access(NamedTuple):
-    """Who transmits: `kind` is HIGHEST, ONE_OF or EACH, and `values` its scores or chances."""
+    """Who transmits: `kind` is HIGHEST, ONE_OF or EACH, and `values` its scores or probabilities."""
 
     kind: int
     values: Floats
@@ -160,17 +210,60 @@ Scheduler = Callable[[Slot], Access]
 
 
 def highest(scores: ArrayLike) -> Access:
-    """Of the sources with a packet and a positive score, the `channels` highest transmit. Lower numbers win ties."""
+    """The decision of a network's policy to schedule the sources with the highest scores.
+
+    Of the sources that hold a packet and have a positive score, the `channels` highest transmit. The lower source
+    number wins a tie.
+
+    Args:
+        scores: One for each source, or one for all.
+
+    Returns:
+        The decision, for the policy to return.
+
+    Examples:
+        >>> network = Network([0.9, 0.3], lambda slot: highest(slot.ages))
+        >>> round(solve(network, source="all").aoi.mean(), 4)
+        3.6111
+    """
     return Access(HIGHEST, np.asarray(scores, np.float64))
 
 
 def one_of(chances: ArrayLike) -> Access:
-    """One source transmits, drawn in proportion to the chances. If it has no packet the slot is idle."""
+    """The decision of a network's policy to schedule one source at random.
+
+    The slot is idle if that source holds no packet, or if all the values are 0.
+
+    Args:
+        chances: A value from 0 up for each source, to which its probability is proportional.
+
+    Returns:
+        The decision, for the policy to return.
+
+    Examples:
+        >>> network = Network([1, 1], lambda slot: one_of([3, 1]))
+        >>> round(solve(network, source=1).aoi.mean(), 4)
+        4.0
+    """
     return Access(ONE_OF, np.asarray(chances, np.float64))
 
 
 def each(chances: ArrayLike) -> Access:
-    """Each source transmits with its own chance. If more than `channels` do, all fail."""
+    """The decision of a network's policy to let each source transmit independently (random access).
+
+    If more than `channels` sources transmit, they collide and all fail.
+
+    Args:
+        chances: The probability that a source transmits if it holds a packet: one for each source, or one for all.
+
+    Returns:
+        The decision, for the policy to return.
+
+    Examples:
+        >>> network = Network([1, 1], lambda slot: each(0.5))
+        >>> round(solve(network).aoi.mean(), 4)
+        4.0
+    """
     return Access(EACH, np.asarray(chances, np.float64))
 
 
@@ -179,7 +272,8 @@ def ask_access(
 ) -> Access:
     """The policy's answer, with a value for each source, or a PolicyError with its name and the slot.
 
-    The policy gets copies of the arrays, and may change them. Only in a run does the slot have a number to tell.
+    The policy gets copies of the arrays, and may change them. An error gives the slot's number only in a run,
+    since an exact solver asks about states and not about times.
     """
     fields: list[Any] = [field.copy() if type(field) is np.ndarray else field for field in slot]
     try:
@@ -208,9 +302,9 @@ def _fault(access: Access, sources: int) -> str:
     if np.isnan(values).any():
         return "gave a NaN"
     if kind == EACH and not 0 <= values.min() <= values.max() <= 1:
-        return "gave each() a chance outside [0, 1]"
+        return "gave each() a probability outside [0, 1]"
     if kind == ONE_OF and not 0 <= values.min() <= values.sum() < np.inf:
-        return "gave one_of() a negative or infinite chance"
+        return "gave one_of() a negative or infinite probability"
     return ""
 
 

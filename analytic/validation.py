@@ -10,7 +10,7 @@ import numpy as np
 
 from analytic.arrays import Floats
 
-# A sum that is off by less than this share of its terms is off by rounding, and is no error.
+# A relative error below this in a sum, such as a row of probabilities, is taken to be rounding.
 ROUNDING = 1e-9
 
 
@@ -48,7 +48,7 @@ def probability(name: str, value: Any) -> float:
 
 def integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if not number(name, value).is_integer() or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, got {value}")
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value}")
     if value > most:
         raise ValueError(f"{name} {int(value):,} is past the limit of {int(most):,}")
     return int(value)
@@ -78,7 +78,7 @@ def levels(value: Any) -> Floats:
 
 
 def points(value: Any) -> Floats:
-    """Places at which to evaluate a distribution."""
+    """Points at which to evaluate a distribution."""
     result = np.asarray(value, dtype=float)
     if np.isnan(result).any():
         raise ValueError("a distribution cannot be evaluated at NaN")

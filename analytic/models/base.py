@@ -42,7 +42,7 @@ class Fields(EqualByKey):
 
 
 class Model(Fields):
-    """What every kind of model offers, so that the layers above need not ask which kind they have."""
+    """The interface that every kind of model has, on which the commands, studies and `optimize` rely."""
 
     noun: ClassVar[str]  # what messages call it
     unit: ClassVar[str]  # the argument of `run` that gives a run's length: "packets" or "slots"
@@ -50,7 +50,7 @@ class Model(Fields):
     @property
     @abstractmethod
     def source_weights(self) -> tuple[float, ...]:
-        """Each source's share in source "all". They sum to 1."""
+        """The probability with which source "all" picks each source: the weights, scaled to sum to 1."""
 
     @property
     @abstractmethod
@@ -67,7 +67,7 @@ class Model(Fields):
 
     @abstractmethod
     def without_rule(self) -> Self:
-        """The same model without what `best_policy` ignores."""
+        """The same model without its own policy, which `best_policy` ignores."""
 
 
 def _text(value: Any) -> str:
@@ -95,7 +95,7 @@ def one_or_each(name: str, given: Any, check: Callable[[str, Any], Value]) -> Va
 
 
 def for_each_source(name: str, value: Value | tuple[Value, ...], sources: int) -> tuple[Value, ...]:
-    """Such a field's value for every source."""
+    """The value for every source of a field that is one value or a tuple of them."""
     if not isinstance(value, tuple):
         return (value,) * sources
     if len(value) != sources:
@@ -103,7 +103,7 @@ def for_each_source(name: str, value: Value | tuple[Value, ...], sources: int) -
     return value
 
 
-def shares_of(weights: float | tuple[float, ...], sources: int) -> tuple[float, ...]:
+def normalised_weights(weights: float | tuple[float, ...], sources: int) -> tuple[float, ...]:
     each = for_each_source("weights", weights, sources)
     if not 0 < (total := math.fsum(each)) < math.inf:
         raise ValueError("weights must have a positive, finite sum")

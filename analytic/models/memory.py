@@ -1,4 +1,4 @@
-"""A policy or discipline that remembers. The model holds the memory as it is at the start, and each run has a copy."""
+"""Policies and disciplines that keep state. The model holds the initial memory, and each run changes its own copy."""
 
 import copy
 import inspect
@@ -12,7 +12,7 @@ from analytic.arrays import EqualByKey, content
 from analytic.errors import NoExactSolution
 from analytic.rules import policy_name
 
-_BRANCH = 2**31  # of the run's seed, far from those of the sources
+_STREAM = 2**31  # the memories' random stream among those of the run's seed, far from the sources' streams
 
 
 class WithMemory(EqualByKey):
@@ -22,7 +22,7 @@ class WithMemory(EqualByKey):
         self.function, self.memory = function, memory
         self.__name__ = policy_name(function)
 
-    def __call__(self, question: Any, **parameters: Any) -> Any:
+    def __call__(self, observation: Any, **parameters: Any) -> Any:
         raise NoExactSolution(f"{self.__name__} has a memory, so only a simulation can ask it; use run")
 
     @property
@@ -40,12 +40,32 @@ class WithMemory(EqualByKey):
 
 
 def with_memory(function: Callable[..., Any], memory: Any) -> WithMemory:
-    """A policy or discipline whose function gets `memory` as its second argument, and changes it in place.
+    """A policy or discipline that keeps state between calls, such as a learning algorithm. It can only be simulated.
 
-    Every run starts from its own deep copy, in which each `numpy.random.Generator` is seeded from the run's seed.
+    Every run starts from its own deep copy of the memory, in which each `numpy.random.Generator` is seeded from the
+    run's seed. For a model's `policy`, the result's `memory` is that copy at the end of the run.
+
+    Args:
+        function: Called with the usual state, packet or slot, and then the memory, which it changes in place. A
+            network's slot also has `sent` and `delivered`, which say what each source did in the slot before.
+        memory: The initial memory: anything that can be copied and changed in place, such as an array.
+
+    Returns:
+        The rule, for a network's `policy` or a queue's `policy` or `discipline`.
+
+    Examples:
+        >>> import numpy as np
+        >>> def least_served(slot, deliveries):
+        ...     deliveries += slot.delivered
+        ...     return highest(1 / (1 + deliveries))
+        >>> network = Network([0.9, 0.3], with_memory(least_served, np.zeros(2)))
+        >>> run(network, slots=5000, seed=1).memory
+        array([1150., 1149.])
     """
     if not callable(function) or isinstance(function, WithMemory):
-        raise ValueError(f"with_memory needs a function of the question and the memory, got {function!r:.60}")
+        raise ValueError(
+            f"with_memory needs a function of the state, packet or slot and the memory, got {function!r:.60}"
+        )
     try:
         inspect.signature(function).bind_partial(None, None)
     except (TypeError, ValueError) as error:
@@ -73,7 +93,7 @@ def parameters_inside(rule: Any) -> Any:
 
 
 class Rule(NamedTuple):
-    """A policy or discipline in one run, to be asked as `function(question, *memories)`."""
+    """A policy or discipline in one run, to be called as `function(observation, *memories)`."""
 
     function: Callable[..., Any]
     memories: tuple[Any, ...]  # one or none
@@ -84,15 +104,15 @@ class Rule(NamedTuple):
 
 
 def begin(rule: Callable[..., Any], seed: SeedSequence, *place: int) -> Rule:
-    """The rule at the start of a run. `place` tells a model's rules apart, so that each gets its own numbers."""
+    """The rule at the start of a run. `place` identifies it in the model, so that it has its own random stream."""
     if not isinstance(rule, WithMemory):
         return Rule(rule, ())
-    own_seed = SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, _BRANCH, *place))
+    own_seed = SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, _STREAM, *place))
     return Rule(rule.function, (_reseeded_copy(rule.memory, own_seed),))
 
 
 def _reseeded_copy(memory: Any, seed: SeedSequence) -> Any:
-    # `deepcopy` notes each copy under the original's id, and takes a copy that it finds noted there.
+    # `deepcopy` records each copy under the original's id, and uses any copy that is recorded there already.
     copies: dict[int, Any] = {}
     plain = copy.deepcopy(memory, copies)
     kinds = {key: type(part.bit_generator) for key, part in copies.items() if isinstance(part, Generator)}

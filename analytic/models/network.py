@@ -1,4 +1,4 @@
-"""Sources that share a slotted channel to one monitor."""
+"""The slotted network: sources that share a channel to one monitor, under a scheduling policy."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -19,8 +19,8 @@ from analytic.models.base import (
     check_function,
     for_each_source,
     is_list,
+    normalised_weights,
     one_or_each,
-    shares_of,
 )
 from analytic.models.memory import parameters_inside
 from analytic.rules import Scheduler, each, highest, offer_to_numba, one_of
@@ -31,7 +31,7 @@ MAX_CHANNEL_STATES = 100
 
 
 class MarkovChannel(EqualByKey):
-    """Moves once a slot by the matrix `transitions`; in state k a transmission gets through with `success[k]`."""
+    """A Markov chain that makes one transition a slot. In state k a transmission succeeds with `success[k]`."""
 
     def __init__(self, transitions: Floats, success: Floats) -> None:
         self.transitions, self.success = transitions, success
@@ -39,9 +39,9 @@ class MarkovChannel(EqualByKey):
 
     @cached_property
     def stationary(self) -> Floats:
-        """The long-run share of slots in each state."""
-        moves = self.transitions - np.diag(self.transitions.diagonal())
-        return stationary(moves - np.diag(moves.sum(axis=1)))
+        """The stationary distribution of the channel's state."""
+        rates = self.transitions - np.diag(self.transitions.diagonal())
+        return stationary(rates - np.diag(rates.sum(axis=1)))
 
     def key(self) -> tuple[Any, ...]:
         return self._key
@@ -55,34 +55,58 @@ class MarkovChannel(EqualByKey):
 
 
 def markov_channel(transitions: ArrayLike, success: ArrayLike) -> MarkovChannel:
-    """A channel that moves once a slot and has a chance of success for each state. With two it is Gilbert-Elliott."""
+    """A channel whose success probability depends on a Markov chain. Use it as an entry of a network's `success`.
+
+    The chain makes one transition a slot, and starts in its stationary distribution. Each source has an independent
+    copy, and the policy sees the success probability of the current state.
+
+    Args:
+        transitions: The transition matrix, of up to 100 states, with a single recurrent class.
+        success: The success probability of a transmission in each state.
+
+    Returns:
+        The channel.
+
+    Examples:
+        A Gilbert-Elliott channel:
+
+        >>> bursty = markov_channel(transitions=[[0.9, 0.1], [0.3, 0.7]], success=[1, 0])
+        >>> round(solve(Network([bursty])).aoi.mean(), 3)
+        1.833
+    """
     matrix = validation.array("transitions", transitions, 2)
-    chances = np.array([validation.probability("success", p) for p in validation.array("success", success, 1)])
+    probabilities = np.array([validation.probability("success", p) for p in validation.array("success", success, 1)])
     validation.integer("the number of channel states", len(matrix), 1, MAX_CHANNEL_STATES)
-    if len(chances) != len(matrix):
-        raise ValueError(f"success has {len(chances)} entries, but transitions has {len(matrix)} rows")
+    if len(probabilities) != len(matrix):
+        raise ValueError(f"success has {len(probabilities)} entries, but transitions has {len(matrix)} rows")
     sums = matrix.sum(axis=1)
     if (wrong := (matrix.min(axis=1) < 0) | (np.abs(sums - 1) > ROUNDING)).any():
         raise ValueError(f"row {wrong.argmax()} of transitions must be probabilities that sum to 1")
     if len(closed_classes(matrix)) > 1:
-        raise ValueError("transitions has several closed classes of states, so the channel has no single steady state")
-    return MarkovChannel(matrix / sums[:, None], chances)
+        raise ValueError("transitions has several recurrent classes, so its stationary distribution is not unique")
+    return MarkovChannel(matrix / sums[:, None], probabilities)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network(Model):
-    """Sources that share a slotted channel to one monitor.
+    """Sources that share a slotted channel to one monitor, under a scheduling policy.
 
     In each slot new packets arrive, the ages are read, and the policy decides who transmits. After a success the
-    source's next age is its packet's age plus 1; every other age grows by 1.
+    source's next age is its packet's age plus 1; every other age grows by 1. So the least age is 1.
 
     Attributes:
-        success: For each source, the chance that its transmission gets through, or a `markov_channel`.
-        policy: A function of the slot that returns `highest`, `one_of` or `each`.
-        arrivals: The chance of a new packet in a slot, or a list with one for each source. 1 is sampling at will.
-        weights: One for each source, for source "all" and for the policy.
+        success: For each source, the probability that its transmission succeeds, or a `markov_channel`.
+        policy: A function of the slot that returns `highest`, `one_of` or `each`; see `schedulers`. The slot has the
+            arrays `ages`, `held` (the age of the packet held, or -1), `weights` and `success`, and its number, `time`.
+        arrivals: The probability of a new packet in a slot, or a list with one for each source. 1 is generate-at-will.
+        weights: One for each source. Source "all" is a source picked at random in proportion to them.
         channels: How many sources can transmit in one slot.
-        buffer: Whether a source keeps its newest packet from slot to slot.
+        buffer: Whether a source keeps its newest packet until it is delivered. If not, it is dropped after one slot.
+
+    Examples:
+        >>> network = Network(success=[0.9, 0.3], policy=schedulers.whittle, weights=[1, 2])
+        >>> round(solve(network, source="all").aoi.mean(), 4)
+        3.5997
     """
 
     noun = "network"
@@ -107,16 +131,16 @@ class Network(Model):
             raise ValueError(f"buffer must be True or False, got {self.buffer!r:.60}")
         self._set("buffer", bool(self.buffer))
         for_each_source("arrivals", self.arrivals, len(self.success))
-        shares_of(self.weights, len(self.success))
+        normalised_weights(self.weights, len(self.success))
         self._set("policy", parameters_inside(self.policy))
         check_function("policy", self.policy, "slot")
         offer_to_numba(highest, one_of, each)
 
     @cached_property
     def links(self) -> tuple[MarkovChannel, ...]:
-        """Each source's channel. A fixed chance is a channel of one state."""
-        chances = {entry for entry in self.success if not isinstance(entry, MarkovChannel)}
-        fixed = {chance: MarkovChannel(np.ones((1, 1)), np.array([chance])) for chance in chances}
+        """Each source's channel. A constant success probability is a channel of one state."""
+        constants = {entry for entry in self.success if not isinstance(entry, MarkovChannel)}
+        fixed = {p: MarkovChannel(np.ones((1, 1)), np.array([p])) for p in constants}
         return tuple(entry if isinstance(entry, MarkovChannel) else fixed[entry] for entry in self.success)
 
     @property
@@ -130,7 +154,7 @@ class Network(Model):
 
     @property
     def source_weights(self) -> tuple[float, ...]:
-        return shares_of(self.weights, len(self.success))
+        return normalised_weights(self.weights, len(self.success))
 
     @property
     def reported_sources(self) -> tuple[Source, ...]:

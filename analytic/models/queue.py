@@ -1,4 +1,4 @@
-"""The queue that the solvers and simulators take."""
+"""The queueing model: sources that send status updates through one or more hops to a monitor."""
 
 import dataclasses
 import math
@@ -19,14 +19,14 @@ from analytic.models.base import (
     check_function,
     for_each_source,
     is_list,
+    normalised_weights,
     one_or_each,
-    shares_of,
 )
 from analytic.models.memory import parameters_inside
 from analytic.rules import JOIN, PREEMPT, REPLACE, Decision, Discipline, Policy, chance, offer_to_numba
 
-# One station of a queue: its servers, its buffer, and the rules by which packets pass through.
-
+MAX_SOURCES = 250
+MAX_HOPS = 100
 MAX_SERVERS = 10_000
 MAX_CAPACITY = 10**15
 MAX_ATTEMPTS = 10**9
@@ -34,7 +34,30 @@ MAX_ATTEMPTS = 10**9
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Hop(Fields):
-    """Servers with a buffer in front. The fields mean what they do in a `Queue`."""
+    """One station of a tandem queue: servers, with a buffer in front. Give further hops to a `Queue` as `then`.
+
+    Attributes:
+        service: The distribution of a service time, or a list with one for each source.
+        capacity: The most packets held, those in service included, or `math.inf`. By default it equals `servers`.
+        preempt: The probability that an arrival that finds every server busy discards the packet longest in service
+            and takes its server. It is the paper's p.
+        replace: The probability that an arrival that finds the buffer full overwrites the newest waiting packet. It is
+            the paper's r.
+        loss: The probability that a served packet is lost, or a list with one for each source.
+        policy: A function from a `State` to a decision, in place of `preempt` and `replace`. See `policies`.
+        deadline: A packet that has waited this long without entering service is discarded.
+        servers: The number of identical parallel servers, or `math.inf` for a pure delay.
+        discipline: A function that ranks each waiting packet; a free server takes the highest. By default service is
+            FCFS. See `disciplines`.
+        attempts: The most times that a packet is served if it keeps being lost, or `math.inf`.
+
+    Examples:
+        Two preemptive exponential servers in tandem have the mean age 1/λ + 1/μ₁ + 1/μ₂:
+
+        >>> second = Hop(exponential(rate=4), preempt=1)
+        >>> round(solve(Queue(exponential(rate=0.5), exponential(rate=1), preempt=1, then=[second])).aoi.mean(), 4)
+        3.25
+    """
 
     service: Any
     capacity: float = None  # type: ignore[assignment]  # becomes `servers`
@@ -99,33 +122,46 @@ class Hop(Fields):
 
 
 def _count(name: str, value: Any, most: int) -> float:
-    """A whole number from 1, or infinity."""
+    """A positive integer, or infinity."""
     return math.inf if validation.number(name, value) == math.inf else validation.integer(name, value, 1, most)
 
 
-MAX_SOURCES = 250
-MAX_HOPS = 100
 _HOP_FIELDS = [field.name for field in dataclasses.fields(Hop)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Queue(Model):
-    """Sources that send updates through a line of hops to a monitor. The queue's own fields are its first hop.
+    """Sources that send status updates through a queue to a monitor, in continuous time.
+
+    The fields from `service` to `attempts` describe the first hop. With the defaults it is the bufferless G/G/1/1
+    queue, which discards an arrival that finds the server busy. A queue is immutable; a bad value raises ValueError.
 
     Attributes:
-        arrivals: An interarrival distribution or process; a list gives independent sources 0, 1, …
+        arrivals: The distribution of the interarrival time, or an arrival process. A list gives independent sources,
+            numbered from 0.
         service: The distribution of a service time, or a list with one for each source.
-        capacity: Packets held, those in service included, or `math.inf`. By default as many as there are servers.
-        preempt: The chance that an arrival at busy servers discards the packet longest in service and takes its server.
-        replace: The chance that an arrival that finds no room overwrites the newest waiting packet.
-        loss: The chance that a served packet is lost on its way, or a list with one for each source.
-        policy: A function of a `State` that decides in place of `preempt` and `replace`.
+        capacity: The most packets held, those in service included, or `math.inf`. By default it equals `servers`.
+        preempt: The probability that an arrival that finds every server busy discards the packet longest in service
+            and takes its server. It is the paper's p.
+        replace: The probability that an arrival that finds the buffer full overwrites the newest waiting packet. It is
+            the paper's r.
+        loss: The probability that a served packet is lost, or a list with one for each source.
+        policy: A function from a `State` to a decision, in place of `preempt` and `replace`. See `policies`.
         deadline: A packet that has waited this long without entering service is discarded.
-        servers: Equal parallel servers, or `math.inf` for a pure delay.
-        discipline: A function that ranks each waiting packet; a free server takes the highest. By default the first.
-        attempts: How many times in all a lost packet is served, or `math.inf`.
-        then: Further `Hop`s in series.
-        weights: One for each source, for source "all".
+        servers: The number of identical parallel servers, or `math.inf` for a pure delay.
+        discipline: A function that ranks each waiting packet; a free server takes the highest. By default service is
+            FCFS. See `disciplines`.
+        attempts: The most times that a packet is served if it keeps being lost, or `math.inf`.
+        then: Further `Hop`s in tandem.
+        weights: One for each source. Source "all" is a source picked at random in proportion to them.
+
+    Examples:
+        M/M/1/1, and M/E₂/1/2 in which an arrival replaces the waiting packet:
+
+        >>> round(solve(Queue(exponential(rate=1), exponential(rate=1))).aoi.mean(), 4)
+        2.5
+        >>> round(solve(Queue(exponential(rate=1), erlang(mean=1, order=2), capacity=2, replace=1)).aoi.mean(), 4)
+        2.2913
     """
 
     noun = "queue"
@@ -160,7 +196,7 @@ class Queue(Model):
         if self.weights is not None:
             weights = one_or_each("weights", self.weights, validation.non_negative)
             self._set("weights", for_each_source("weights", weights, len(self.sources)))
-            shares_of(weights, len(self.sources))
+            normalised_weights(weights, len(self.sources))
 
     def _check_sources(self, hop: Hop, place: str) -> None:
         count = len(self.sources)
@@ -180,7 +216,7 @@ class Queue(Model):
 
     @cached_property
     def hops(self) -> tuple[Hop, ...]:
-        """The whole line: the queue's own fields as a hop, and those that follow."""
+        """All hops in order: the queue's own fields as the first, and then those of `then`."""
         return Hop(*(getattr(self, name) for name in _HOP_FIELDS)), *self.then
 
     @property
@@ -189,7 +225,7 @@ class Queue(Model):
 
     @property
     def source_weights(self) -> tuple[float, ...]:
-        return shares_of(1.0 if self.weights is None else tuple(self.weights), len(self.sources))
+        return normalised_weights(1.0 if self.weights is None else tuple(self.weights), len(self.sources))
 
     @property
     def reported_sources(self) -> tuple[Source, ...]:

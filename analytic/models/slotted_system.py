@@ -1,4 +1,8 @@
-"""A slotted system that the user writes as one step from state to state."""
+"""The slotted system: a Markov decision process that the user writes as one step from state to state.
+
+`SlottedSystem` is the model. The solver and the SimPy engine call its functions through `Calls`, which checks what
+they return. The functions at the end take a state apart into its numbers.
+"""
 
 import copy
 import dataclasses
@@ -16,184 +20,14 @@ import numpy as np
 from analytic import validation
 from analytic.arrays import content
 from analytic.errors import NoExactSolution, PolicyError
-from analytic.models.base import ALL, Function, Model, Source, is_list, one_or_each, shares_of
+from analytic.models.base import ALL, Function, Model, Source, is_list, normalised_weights, one_or_each
 from analytic.models.memory import WithMemory
 from analytic.rules import policy_name
 
-# Calls of a slotted system's functions. Each gives a checked answer, or a PolicyError with its name and the state.
-
 MAX_AGE = 2**53
-ROUNDING = 1e-15  # by which a coin's chance may lie outside [0, 1]
+ROUNDING = 1e-15  # by which a coin's probability may lie outside [0, 1]
 _NUMBERS: Any = (int, float, np.bool_, Real)
 _COMMON_NUMBERS = frozenset([bool, int, float, np.bool_, np.int64, np.float64])
-
-
-class Calls:
-    def __init__(self, system: "SlottedSystem") -> None:
-        self._system = system
-        self._is_flat = all(isinstance(field, _NUMBERS) for field in system.start)
-        self.first_ages = self._any_ages(system.start)
-
-    def ages(self, state: Any) -> tuple[int, ...]:
-        """One for each source."""
-        ages = self._any_ages(state)
-        if len(ages) != len(self.first_ages):
-            self._refuse("age", f"gave {len(ages)} ages, not {len(self.first_ages)} as at the start,", state)
-        return ages
-
-    def numbers(self, state: Any) -> Sequence[Any]:
-        """`numbers_in(state)`, but quicker."""
-        return state if self._is_flat else numbers_in(state)
-
-    def allowed(self, state: Any) -> Sequence[Any]:
-        actions = self._system.actions
-        if not callable(actions):
-            return actions
-        try:
-            answer = actions(state)
-            allowed = tuple(answer) if isinstance(answer, Iterable) else ()
-        except Exception as error:
-            self._raised("actions", error, state)
-        if not allowed:
-            self._refuse("actions", f"returned {answer!r:.60}, not a list of one or more actions,", state)
-        return allowed
-
-    def action(self, state: Any, luck: Any) -> Any:
-        """The policy's."""
-        allowed, policy = self.allowed(state), self._system.policy
-        if policy is None:
-            if len(allowed) > 1:
-                raise ValueError(f"the system has no policy to choose among {list(allowed)!r:.60} at {state!r:.200}")
-            return allowed[0]
-        try:
-            action = policy(state, luck)
-        except Exception as error:
-            self._raised("policy", error, state)
-        try:
-            is_allowed = action in allowed
-        except ValueError:  # arrays compare entry by entry
-            is_allowed = any(np.array_equal(action, other) for other in allowed)
-        if not is_allowed:
-            self._refuse("policy", f"chose {action!r:.60}, but only {list(allowed)!r:.60} are allowed", state)
-        return action
-
-    def measures(self, state: Any, action: Any) -> list[float]:
-        values = []
-        for name, measure in self._system.measures.items():
-            try:
-                value = measure(state, action)
-                is_finite = isinstance(value, _NUMBERS) and math.isfinite(value)
-            except Exception as error:
-                raise PolicyError(f"measure {name!r} raised {error!r} at {_place(state, action)}") from error
-            if not is_finite:
-                fault = f"returned {value!r:.60}, not a finite number,"
-                raise PolicyError(f"measure {name!r} {fault} at {_place(state, action)}")
-            values.append(float(value))
-        return values
-
-    def step(self, state: Any, action: Any, luck: Any) -> Any:
-        """The answer must go to `check_shape`, unless it is a state that is known."""
-        try:
-            return self._system.step(state, action, luck)
-        except Exception as error:
-            self._raised("step", error, state, action)
-
-    def check_shape(self, after: Any, state: Any, action: Any) -> None:
-        if not has_shape(after, self._system.start):
-            fault = f"returned {after!r:.100}, which has another shape than the start, {self._system.start!r:.100},"
-            self._refuse("step", fault, state, action)
-
-    def _refuse(self, role: str, fault: str, state: Any, *action: Any) -> NoReturn:
-        raise PolicyError(f"{self._title(role)} {fault} at {_place(state, *action)}")
-
-    def _raised(self, role: str, error: Exception, state: Any, *action: Any) -> NoReturn:
-        if isinstance(error, NoExactSolution):  # from the solver's luck
-            raise NoExactSolution(f"{self._title(role)} {error} at {_place(state, *action)}; simulate it") from None
-        raise PolicyError(f"{self._title(role)} raised {error!r} at {_place(state, *action)}") from error
-
-    def _title(self, role: str) -> str:
-        function = getattr(self._system, role)
-        return f"state.{role}" if function is None else f"{role} {policy_name(function)}"
-
-    def _any_ages(self, state: Any) -> tuple[int, ...]:
-        try:
-            answer = state.age if self._system.age is None else self._system.age(state)
-        except Exception as error:
-            self._raised("age", error, state)
-        if type(answer) is int and 0 <= answer < MAX_AGE:
-            return (answer,)
-        if isinstance(answer, tuple):
-            for age in answer:
-                if not (type(age) is int and 0 <= age < MAX_AGE):
-                    break
-            else:
-                return answer
-        ages = answer.tolist() if isinstance(answer, np.ndarray) else answer
-        ages = ages if is_list(ages) else [ages]
-        for age in ages:
-            if not (isinstance(age, _NUMBERS) and 0 <= age < MAX_AGE and age == int(age)):
-                self._refuse("age", f"gave {answer!r:.60}, but an age is a whole number from 0 up,", state)
-        return tuple(map(int, ages))
-
-
-def _place(state: Any, *action: Any) -> str:
-    return f"{state!r:.200}" + (f" with action {action[0]!r:.60}" if action else "")
-
-
-def has_shape(value: Any, start: Any) -> bool:
-    """Whether it has the same tuples as `start`, with numbers and arrays of numbers in the same places."""
-    if isinstance(start, tuple):
-        if type(value) is not type(start) or len(value) != len(start):
-            return False
-        for place, part in enumerate(value):
-            if not (type(part) is type(start[place]) is int or has_shape(part, start[place])):
-                return False
-        return True
-    if isinstance(start, np.ndarray):
-        return isinstance(value, np.ndarray) and value.shape == start.shape and value.dtype.kind in "biuf"
-    return isinstance(value, _NUMBERS)
-
-
-def numbers_in(state: Any) -> list[Any]:
-    """A state's fields, with each tuple among them spread out."""
-    numbers: list[Any] = []
-    for part in state:
-        if isinstance(part, tuple):
-            numbers += part if _COMMON_NUMBERS.issuperset(map(type, part)) else numbers_in(part)
-        else:
-            numbers.append(part)
-    return numbers
-
-
-def with_numbers(state: Any, numbers: Iterator[Any]) -> Any:
-    """A state of the same shape, with these in place of `numbers_in(state)`."""
-    parts = [with_numbers(part, numbers) if isinstance(part, tuple) else next(numbers) for part in state]
-    return getattr(state, "_make", tuple)(parts)
-
-
-def names_in(state: Any, name: str = "") -> list[str]:
-    """The names of `numbers_in(state)`, such as "battery" and "ages[1]"."""
-    if not isinstance(state, tuple):
-        return [name.removeprefix(".")]
-    is_named = hasattr(state, "_fields")
-    labels = [f".{state._fields[k]}" if is_named else f"[{k}]" for k in range(len(state))]  # type: ignore[attr-defined]
-    return [each for label, part in zip(labels, state, strict=True) for each in names_in(part, name + label)]
-
-
-def check_probability(chance: Any) -> None:
-    if not -ROUNDING <= chance <= 1 + ROUNDING:
-        raise ValueError(f"luck.coin needs a chance in [0, 1], got {chance}")
-
-
-def running_sums(chances: Any) -> list[float]:
-    """Of the chances given to `luck.pick`, checked."""
-    given = list(map(float, chances))
-    sums = list(itertools.accumulate(given))
-    if not (given and min(given) >= 0 and 0 < sums[-1] < math.inf):
-        raise ValueError(f"luck.pick needs chances that are finite, not negative and not all 0, got {given!r:.60}")
-    return sums
-
-
 MAX_SOURCES = 1000
 _ARGUMENTS = {
     "step": ("state", "action", "luck"),
@@ -206,20 +40,35 @@ _ARGUMENTS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SlottedSystem(Model):
-    """In each slot the ages are read, the policy picks an action, the measures are read, and `step` moves on.
+    """A discrete-time model of your own, written as one step from state to state.
 
-    All chance comes from `luck`: `luck.coin(p)` is true with chance p, and `luck.pick(chances)` is an index drawn in
-    proportion. `luck.rng` is a seeded NumPy generator for anything else; a system that uses it can only be simulated.
+    In each slot the ages are read, the policy picks an action, the measures are read, and `step` gives the next state.
+    Do not cap the ages: the exact solver truncates the state space itself.
+
+    All randomness comes from the argument `luck`. `luck.coin(p)` is true with probability p, and `luck.pick(chances)`
+    is an index drawn in proportion to the given values. `luck.rng` is a seeded NumPy generator for anything else; a
+    system that uses it can only be simulated.
 
     Attributes:
-        start: The first state, a named tuple of numbers and tuples. With arrays in it, it can only be simulated.
-        step: `step(state, action, luck)` gives the next state, of the same shape.
+        start: The initial state, a named tuple of numbers and tuples. With arrays in it, it can only be simulated.
+        step: `step(state, action, luck)` returns the next state, of the same shape.
         actions: A list, or a function from the state to the actions that it allows.
-        policy: `policy(state, luck)` gives an action. It is not needed with one action, nor for `best_policy`.
-        age: A function from the state to a whole number from 0 up, or to one for each source; by default `state.age`.
-            A peak is a reading after which it does not grow.
+        policy: `policy(state, luck)` returns an action. It is not needed with one action, nor for `best_policy`.
+        age: A function from the state to an integer from 0 up, or to one for each source; by default `state.age`.
+            A peak is an age after which the next is no greater.
         weights: One for each source, for source "all" and for `best_policy`.
-        measures: Named functions of `(state, action)`. A result's `measures` has their long-run means.
+        measures: A dictionary of functions of `(state, action)`. A result's `measures` has their time averages.
+
+    Examples:
+        A link that succeeds with probability 0.5, and is used from age 3 on:
+
+        >>> from collections import namedtuple
+        >>> Link = namedtuple("Link", "age")
+        >>> def step(state, send, luck):
+        ...     return Link(1 if send and luck.coin(0.5) else state.age + 1)
+        >>> link = SlottedSystem(Link(1), step, actions=[False, True], policy=lambda state, luck: state.age >= 3)
+        >>> round(solve(link).aoi.mean(), 4)
+        2.75
     """
 
     start: Any
@@ -251,7 +100,7 @@ class SlottedSystem(Model):
             raise ValueError("the state has no field `age`, so give `age`, a function from the state to its age")
         validation.integer("the number of sources", self.sources, 1, MAX_SOURCES)
         self._set("weights", one_or_each("weights", self.weights, validation.non_negative))
-        shares_of(self.weights, self.sources)
+        normalised_weights(self.weights, self.sources)
 
     @cached_property
     def sources(self) -> int:
@@ -259,7 +108,7 @@ class SlottedSystem(Model):
 
     @property
     def source_weights(self) -> tuple[float, ...]:
-        return shares_of(self.weights, self.sources)
+        return normalised_weights(self.weights, self.sources)
 
     @property
     def reported_sources(self) -> tuple[Source, ...]:
@@ -308,4 +157,172 @@ def _check_function(role: str, function: Any) -> None:
     except TypeError as error:
         raise ValueError(f"{wanted}, but {policy_name(function)} is not: {error}") from None
     except ValueError:
-        pass  # a built-in, such as max, may not tell its arguments
+        pass  # a built-in, such as max, may have no signature
+
+
+class Calls:
+    """Calls a system's functions. Each method returns a checked value, or raises a PolicyError with the state."""
+
+    def __init__(self, system: "SlottedSystem") -> None:
+        self._system = system
+        self._is_flat = all(isinstance(field, _NUMBERS) for field in system.start)
+        self.first_ages = self._any_ages(system.start)
+
+    def ages(self, state: Any) -> tuple[int, ...]:
+        """The age of each source."""
+        ages = self._any_ages(state)
+        if len(ages) != len(self.first_ages):
+            self._refuse("age", f"gave {len(ages)} ages, not {len(self.first_ages)} as at the start,", state)
+        return ages
+
+    def numbers(self, state: Any) -> Sequence[Any]:
+        """`numbers_in(state)`, but quicker."""
+        return state if self._is_flat else numbers_in(state)
+
+    def allowed(self, state: Any) -> Sequence[Any]:
+        actions = self._system.actions
+        if not callable(actions):
+            return actions
+        try:
+            answer = actions(state)
+            allowed = tuple(answer) if isinstance(answer, Iterable) else ()
+        except Exception as error:
+            self._raised("actions", error, state)
+        if not allowed:
+            self._refuse("actions", f"returned {answer!r:.60}, not a list of one or more actions,", state)
+        return allowed
+
+    def action(self, state: Any, stream: Any) -> Any:
+        """The action that the policy takes."""
+        allowed, policy = self.allowed(state), self._system.policy
+        if policy is None:
+            if len(allowed) > 1:
+                raise ValueError(f"the system has no policy to choose among {list(allowed)!r:.60} at {state!r:.200}")
+            return allowed[0]
+        try:
+            action = policy(state, stream)
+        except Exception as error:
+            self._raised("policy", error, state)
+        try:
+            is_allowed = action in allowed
+        except ValueError:  # arrays compare entry by entry
+            is_allowed = any(np.array_equal(action, other) for other in allowed)
+        if not is_allowed:
+            self._refuse("policy", f"chose {action!r:.60}, but only {list(allowed)!r:.60} are allowed", state)
+        return action
+
+    def measures(self, state: Any, action: Any) -> list[float]:
+        values = []
+        for name, measure in self._system.measures.items():
+            try:
+                value = measure(state, action)
+                is_finite = isinstance(value, _NUMBERS) and math.isfinite(value)
+            except Exception as error:
+                raise PolicyError(f"measure {name!r} raised {error!r} at {_place(state, action)}") from error
+            if not is_finite:
+                fault = f"returned {value!r:.60}, not a finite number,"
+                raise PolicyError(f"measure {name!r} {fault} at {_place(state, action)}")
+            values.append(float(value))
+        return values
+
+    def step(self, state: Any, action: Any, stream: Any) -> Any:
+        """The next state. The caller passes it to `check_shape`, unless it has met that state before."""
+        try:
+            return self._system.step(state, action, stream)
+        except Exception as error:
+            self._raised("step", error, state, action)
+
+    def check_shape(self, after: Any, state: Any, action: Any) -> None:
+        if not has_shape(after, self._system.start):
+            fault = f"returned {after!r:.100}, which has another shape than the start, {self._system.start!r:.100},"
+            self._refuse("step", fault, state, action)
+
+    def _refuse(self, role: str, fault: str, state: Any, *action: Any) -> NoReturn:
+        raise PolicyError(f"{self._title(role)} {fault} at {_place(state, *action)}")
+
+    def _raised(self, role: str, error: Exception, state: Any, *action: Any) -> NoReturn:
+        if isinstance(error, NoExactSolution):  # from the solver's stand-in for `luck`
+            raise NoExactSolution(f"{self._title(role)} {error} at {_place(state, *action)}; simulate it") from None
+        raise PolicyError(f"{self._title(role)} raised {error!r} at {_place(state, *action)}") from error
+
+    def _title(self, role: str) -> str:
+        function = getattr(self._system, role)
+        return f"state.{role}" if function is None else f"{role} {policy_name(function)}"
+
+    def _any_ages(self, state: Any) -> tuple[int, ...]:
+        try:
+            answer = state.age if self._system.age is None else self._system.age(state)
+        except Exception as error:
+            self._raised("age", error, state)
+        if type(answer) is int and 0 <= answer < MAX_AGE:
+            return (answer,)
+        if isinstance(answer, tuple):
+            for age in answer:
+                if not (type(age) is int and 0 <= age < MAX_AGE):
+                    break
+            else:
+                return answer
+        ages = answer.tolist() if isinstance(answer, np.ndarray) else answer
+        ages = ages if is_list(ages) else [ages]
+        for age in ages:
+            if not (isinstance(age, _NUMBERS) and 0 <= age < MAX_AGE and age == int(age)):
+                self._refuse("age", f"gave {answer!r:.60}, but an age is an integer from 0 up,", state)
+        return tuple(map(int, ages))
+
+
+def _place(state: Any, *action: Any) -> str:
+    return f"{state!r:.200}" + (f" with action {action[0]!r:.60}" if action else "")
+
+
+def has_shape(value: Any, start: Any) -> bool:
+    """Whether it has the same tuples as `start`, with numbers and arrays of numbers in the same places."""
+    if isinstance(start, tuple):
+        if type(value) is not type(start) or len(value) != len(start):
+            return False
+        for place, part in enumerate(value):
+            if not (type(part) is type(start[place]) is int or has_shape(part, start[place])):
+                return False
+        return True
+    if isinstance(start, np.ndarray):
+        return isinstance(value, np.ndarray) and value.shape == start.shape and value.dtype.kind in "biuf"
+    return isinstance(value, _NUMBERS)
+
+
+def numbers_in(state: Any) -> list[Any]:
+    """A state's fields, with nested tuples flattened."""
+    numbers: list[Any] = []
+    for part in state:
+        if isinstance(part, tuple):
+            numbers += part if _COMMON_NUMBERS.issuperset(map(type, part)) else numbers_in(part)
+        else:
+            numbers.append(part)
+    return numbers
+
+
+def with_numbers(state: Any, numbers: Iterator[Any]) -> Any:
+    """A state of the same shape, with these in place of `numbers_in(state)`."""
+    parts = [with_numbers(part, numbers) if isinstance(part, tuple) else next(numbers) for part in state]
+    return getattr(state, "_make", tuple)(parts)
+
+
+def names_in(state: Any, name: str = "") -> list[str]:
+    """The names of `numbers_in(state)`, such as "battery" and "ages[1]"."""
+    if not isinstance(state, tuple):
+        return [name.removeprefix(".")]
+    is_named = hasattr(state, "_fields")
+    labels = [f".{state._fields[k]}" if is_named else f"[{k}]" for k in range(len(state))]  # type: ignore[attr-defined]
+    return [each for label, part in zip(labels, state, strict=True) for each in names_in(part, name + label)]
+
+
+def check_probability(p: Any) -> None:
+    if not -ROUNDING <= p <= 1 + ROUNDING:
+        raise ValueError(f"luck.coin needs a probability in [0, 1], got {p}")
+
+
+def running_sums(weights: Any) -> list[float]:
+    """The cumulative sums of the weights given to `luck.pick`, which are checked."""
+    given = list(map(float, weights))
+    sums = list(itertools.accumulate(given))
+    if not (given and min(given) >= 0 and 0 < sums[-1] < math.inf):
+        raise ValueError(f"luck.pick needs weights that are finite, not negative and not all 0, got {given!r:.60}")
+    return sums

@@ -94,7 +94,7 @@ def test_printing_shows_what_differs_from_the_defaults():
         (lambda: Queue([M, M], M, weights=[1]), "weights is a list of 1"),
         (lambda: Queue([M, M], M, weights=[0, 0]), "positive"),
         (lambda: Queue(M, M, capacity=2, servers=3), "capacity 2 is below servers 3"),
-        (lambda: Queue(M, M, servers=1.5), "servers must be a whole number"),
+        (lambda: Queue(M, M, servers=1.5), "servers must be an integer"),
         (lambda: Queue(M, M, attempts=0), "attempts"),
         (lambda: Queue(M, M, then=[M]), "list of hops"),
         (lambda: Queue(M, M, discipline="newest"), "function of the packet"),

@@ -34,7 +34,7 @@ def test_a_bad_rate_is_refused_with_its_state(rate):
         (lambda: listed([(1, 1, RESET)], []), "state 1 has no events"),
         (lambda: listed([(1, 1, RESET)], [(0, 0)]), "state 1 has no events"),
         (lambda: HybridSystem(0, lambda state: None), "state 0 has no events"),
-        (lambda: listed([(1, 1), (1, 2)], [(1, 1, RESET)], [(2, 2, RESET)]), "no single steady state"),
+        (lambda: listed([(1, 1), (1, 2)], [(1, 1, RESET)], [(2, 2, RESET)]), "no unique stationary distribution"),
         (lambda: listed([(1, 0, {"monitor": 1})]), "to 0, a name or a tuple"),
         (lambda: listed([(1, 0, {"monitor": ()})]), "to 0, a name or a tuple"),
         (lambda: listed([(1, 0, {3: 0})]), "must be text"),

@@ -80,7 +80,7 @@ def test_a_queue_and_its_laws_are_immutable():
         (lambda: exponential(math.nan), "rate must be positive"),
         (lambda: exponential("1"), "rate must be a number"),
         (lambda: exponential(1, 1), "either rate or mean"),
-        (lambda: erlang(1, 2.5), "whole number"),
+        (lambda: erlang(1, 2.5), "must be an integer"),
         (lambda: erlang(1, 10**9), "limit of 1,000"),
         (lambda: two_moment(1, 1e-9), "limit of 1,000"),
         (lambda: phase_type([0.5, 0.4], -np.eye(2)), "sum to 1"),
