@@ -93,7 +93,7 @@ def test_the_papers_queues_agree_with_the_queue_solver_and_their_formula(build, 
 
 
 @pytest.mark.parametrize("harvest", [0.01, 100])
-def test_states_whose_shares_underflow(harvest):
+def test_states_whose_probabilities_underflow(harvest):
     large, small = (solve(battery(1, harvest, 1, size)) for size in (400, 20))
     assert large.aoi.mean() == pytest.approx(small.aoi.mean(), rel=1e-12)
     assert large.peak.sf(3) == pytest.approx(small.peak.sf(3), rel=1e-10)
