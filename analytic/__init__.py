@@ -1,4 +1,15 @@
-"""Models of status updates, from queues to systems of your own, and their exact solutions."""
+"""Models of status update systems, and their exact solutions.
+
+models/          the four kinds of model
+solvers/         `solve`, `closed_form`, `formula` and `best_policy`, with a folder for each kind of model
+distributions/   service times and arrival processes, and the exact distributions that the solvers return
+markov/          numerical methods for Markov chains, which know nothing of queues
+rules            what policies and disciplines see, and the decisions that they return
+policies, disciplines, schedulers   ready-made rules
+fitting          phase-type distributions from samples
+user_code/       inspecting and copying a user's functions
+results          the table that exact, simulated and measured results share
+"""
 
 from analytic import disciplines, policies, schedulers
 from analytic.distributions.arrivals import at_will, periodic

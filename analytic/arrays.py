@@ -1,4 +1,4 @@
-"""Names for the types of arrays."""
+"""Type names for arrays, and equality by value for immutable objects that hold arrays."""
 
 import functools
 from abc import ABC, abstractmethod
@@ -13,11 +13,8 @@ Floats = NDArray[Any]
 Integers = NDArray[Any]
 
 
-# Equality by content, for objects that hold arrays.
-
-
 class EqualByKey(ABC):
-    """Objects with equal keys behave alike in every solver and simulator."""
+    """An object that compares and hashes by its key. Objects with equal keys give equal results."""
 
     @abstractmethod
     def key(self) -> tuple[Any, ...]:
@@ -31,7 +28,7 @@ class EqualByKey(ABC):
 
 
 def content(value: Any) -> Any:
-    """A hashable form of a value, the same for values that are built alike."""
+    """A hashable form of a value, which is the same for values that are built from equal parts."""
     if isinstance(value, EqualByKey):
         return value.key()
     if isinstance(value, (np.ndarray, np.generic)):

@@ -47,12 +47,12 @@ class Notice(event.Listener):
 
 
 def _is_wanted() -> bool:
-    """Not for a user's own work with Numba; and of a study's workers, only the first speaks."""
+    """Not for a user's own work with Numba; and of a study's workers, only the first gives the notice."""
     callers = {str(frame.f_globals.get("__name__")) for frame, _ in traceback.walk_stack(None)} - {__name__}
     is_ours = any(caller.startswith(("analytic.", "simulate.")) for caller in callers)
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
-    speaks = multiprocessing.parent_process() is None or multiprocessing.current_process().name.endswith("-1")
-    return on_terminal and speaks and is_ours
+    is_first = multiprocessing.parent_process() is None or multiprocessing.current_process().name.endswith("-1")
+    return on_terminal and is_first and is_ours
 
 
 NOTICE = Notice()

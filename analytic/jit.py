@@ -1,4 +1,4 @@
-"""Numba, as this project uses it. Nothing here imports it before it is needed."""
+"""Just-in-time compilation of the project's own loops. Numba is slow to load, so it is imported on first use."""
 
 import time
 import types
@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 # Loading Numba and its cached code takes about this long, and compiling afresh far longer.
-_PATIENCE = 0.3
-_SECONDS_A_STEP = 2e-6
+_LOADING_SECONDS = 0.3
+_SECONDS_PER_STEP = 2e-6
 
 Function = Callable[..., Any]
 
@@ -21,7 +21,7 @@ def compiled(function: Function | None = None, **options: Any) -> Any:
         return lambda function: compiled(function, **options)
     from numba import njit
 
-    import analytic.compiling  # noqa: F401  # which listens from now on
+    import analytic.compiling  # noqa: F401  # which registers its listener
 
     try:
         return njit(function, cache=True, **options)
@@ -36,7 +36,7 @@ def step(function: Function) -> Function:
 
 
 class Kernel:
-    """A loop that runs as plain Python until the process has done enough of such work to repay loading Numba."""
+    """A loop that runs as plain Python until the process has spent as long on such loops as loading Numba takes."""
 
     spent = 0.0  # seconds, by all kernels
 
@@ -45,10 +45,10 @@ class Kernel:
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
-        if Kernel.spent < _PATIENCE:
-            if self._steps(*arguments) * _SECONDS_A_STEP < _PATIENCE:
+        if Kernel.spent < _LOADING_SECONDS:
+            if self._steps(*arguments) * _SECONDS_PER_STEP < _LOADING_SECONDS:
                 return self._interpret(arguments)
-            Kernel.spent = _PATIENCE
+            Kernel.spent = _LOADING_SECONDS
         return self._compiled(*arguments)
 
     def _interpret(self, arguments: tuple[Any, ...]) -> Any:
@@ -64,7 +64,7 @@ class Kernel:
 
 
 def kernel(steps: Callable[..., float]) -> Callable[[Function], Kernel]:
-    """Decorates a `Kernel`. From its arguments, `steps` gives a rough upper bound on the passes of its inner loop."""
+    """Makes a function a `Kernel`. `steps` takes the same arguments, and roughly bounds its inner iterations."""
     return lambda function: Kernel(function, steps)
 
 

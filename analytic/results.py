@@ -1,4 +1,4 @@
-"""The tidy table that exact, simulated and measured results share."""
+"""The table that exact, simulated and measured results share, and how objects show in a notebook."""
 
 import html
 import math
@@ -12,25 +12,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-# The small tables as which objects show in a notebook.
-
-_LONGEST_CAPTION = 200
-
-
-def facts_table(caption: str, facts: Mapping[str, Any]) -> str:
-    """A row for each fact. All text is escaped."""
-    rows = "".join(f"<tr><th>{_cell(name)}</th><td>{_cell(fact)}</td></tr>" for name, fact in facts.items())
-    return f"<table><caption>{_cell(textwrap.shorten(caption, _LONGEST_CAPTION))}</caption>{rows}</table>"
-
-
-def moments_table(caption: str, distribution: Any) -> str:
-    return facts_table(caption, {"mean": distribution.mean(), "variance": distribution.var()})
-
-
-def _cell(fact: Any) -> str:
-    return f"{float(fact):.7g}" if isinstance(fact, Real) else html.escape(str(fact))
-
-
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -39,6 +20,7 @@ TIMES = (*AGES, "delay", "wait")
 QUANTITIES = (*TIMES, "packets", "measure")
 COLUMNS = ["source", "quantity", "statistic", "at", "value", "low", "high"]
 FATES = ("delivered", "stale", "dropped", "lost")
+_LONGEST_CAPTION = 200
 
 Penalty = Callable[[Any], Any]
 Penalties = Penalty | Sequence[Penalty]
@@ -48,11 +30,11 @@ class Result(ABC):
     """The ages of one source. Subclasses have an attribute for each of `TIMES`, None where they lack it."""
 
     source: int | str
-    measures: Mapping[str, Any] = MappingProxyType({})  # the long-run means of a slotted system's own measures
+    measures: Mapping[str, Any] = MappingProxyType({})  # the time averages of a slotted system's own measures
 
     @abstractmethod
     def packet_rows(self) -> Mapping[str, Any]:
-        """What became of the packets, out of `generated`."""
+        """How many packets were `generated` and met each fate: counts, or fractions of those generated."""
 
     def statistics(
         self,
@@ -71,14 +53,34 @@ class Result(ABC):
                 yield quantity, "mean", math.nan, distribution.mean()
                 yield quantity, "variance", math.nan, distribution.var()
                 for statistic, method, given in ("tail", "sf", tail), ("quantile", "ppf", quantile):
-                    if len(places := np.ravel(np.asarray(given, dtype=float))):
-                        values = getattr(distribution, method)(places)
-                        yield from ((quantity, statistic, at, values[k]) for k, at in enumerate(places.tolist()))
+                    if len(points := np.ravel(np.asarray(given, dtype=float))):
+                        values = getattr(distribution, method)(points)
+                        yield from ((quantity, statistic, at, values[k]) for k, at in enumerate(points.tolist()))
                 for function in _listed(penalty) if quantity in AGES else ():
                     yield quantity, penalty_statistic(function), math.nan, distribution.expect(function)
 
     def table(self, tail: ArrayLike = (), quantile: ArrayLike = (), penalty: Penalties = ()) -> "pd.DataFrame":
-        """Means, variances, P(· > x) at each `tail`, each `quantile`, each `penalty`'s mean, fates and measures."""
+        """This source's statistics as a table, with one number in each row.
+
+        It always has the mean and variance of each quantity, the fates of the packets, and the measures.
+
+        Args:
+            tail: The points x at which to give the violation probability P(quantity > x).
+            quantile: The levels, in [0, 1], at which to give quantiles.
+            penalty: A function of the age, or a list of them, whose means are given for the age and the peak age.
+
+        Returns:
+            A DataFrame with the columns `source`, `quantity`, `statistic`, `at`, `value`, `low` and `high`. `at` is the
+            x of a tail or the level of a quantile. `low` and `high` are the 95 % confidence interval of an estimate.
+
+        Examples:
+            >>> table = solve(Queue(exponential(rate=1), exponential(rate=1), preempt=1)).table(tail=[5])
+            >>> table.query("quantity == 'aoi'")[["statistic", "at", "value"]].round(4)
+              statistic   at   value
+            0      mean  NaN  2.0000
+            1  variance  NaN  2.0000
+            2      tail  5.0  0.0404
+        """
         import pandas as pd
 
         rows = [(self.source, *key, *bounds(value)) for *key, value in self.statistics(tail, quantile, penalty=penalty)]
@@ -102,3 +104,17 @@ def bounds(value: Any) -> tuple[float, float, float]:
     if hasattr(value, "low"):
         return float(value.value), float(value.low), float(value.high)
     return float(value), math.nan, math.nan
+
+
+def facts_table(caption: str, facts: Mapping[str, Any]) -> str:
+    """The HTML table that an object shows in a notebook, with a row for each fact. All text is escaped."""
+    rows = "".join(f"<tr><th>{_cell(name)}</th><td>{_cell(fact)}</td></tr>" for name, fact in facts.items())
+    return f"<table><caption>{_cell(textwrap.shorten(caption, _LONGEST_CAPTION))}</caption>{rows}</table>"
+
+
+def moments_table(caption: str, distribution: Any) -> str:
+    return facts_table(caption, {"mean": distribution.mean(), "variance": distribution.var()})
+
+
+def _cell(fact: Any) -> str:
+    return f"{float(fact):.7g}" if isinstance(fact, Real) else html.escape(str(fact))

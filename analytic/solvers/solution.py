@@ -1,6 +1,7 @@
-"""What `solve` returns."""
+"""What `solve` returns, and how the solutions for the sources of one model are kept and mixed."""
 
 import copy
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -11,15 +12,25 @@ from analytic.results import Result
 
 
 class Solution(Result):
-    """The exact ages of one source.
+    """The exact stationary results for one source of a model.
+
+    The distributions have SciPy's methods, such as `mean`, `var`, `cdf`, `sf` and `ppf`, and `expect(function)`.
 
     Attributes:
-        aoi: The age at a random time.
-        peak: The age just before a fresh delivery.
-        delay: The time from a packet's arrival to its delivery, over all delivered packets, stale ones included.
-        wait: The part of `delay` before service starts.
-        shares: Of the source's packets: `delivered`, `dropped` and `lost`, which sum to 1, and `stale`, which is part
-            of `delivered`.
+        source: The source's number, or "all".
+        aoi: The distribution of the age at a random time.
+        peak: The distribution of the age just before a delivery lowers it.
+        delay: For a queue, the system time of a delivered packet, stale packets included; otherwise None.
+        wait: For a queue, the part of `delay` before the first service; otherwise None.
+        shares: Fractions of the source's packets. `delivered`, `dropped` and `lost` sum to 1, and `stale` is part of
+            `delivered`. A network has `delivered`, `dropped` and `sending`, the fraction of slots in which the source
+            transmits. A slotted or hybrid system has none.
+        measures: For a slotted system, the time average of each of its measures, by name.
+
+    Examples:
+        >>> result = solve(Queue(exponential(rate=1), exponential(rate=1)))
+        >>> round(result.aoi.mean(), 4), round(result.peak.mean(), 4), round(result.shares["dropped"], 4)
+        (2.5, 3.0, 0.5)
     """
 
     aoi: ExactDistribution
@@ -30,8 +41,24 @@ class Solution(Result):
 
     _solve_source: Callable[[Source], "Solution"]
 
+    def __init_subclass__(cls) -> None:
+        """`help(result)` shows the docstring of the solver's own class, so that gets the general description too."""
+        cls.__doc__ = "\n\n".join(inspect.cleandoc(text) for text in (cls.__doc__, Solution.__doc__) if text)
+
     def for_source(self, source: Source) -> "Solution":
-        """Another source's result in the same model, or that of "all"."""
+        """The results for another source of the same model.
+
+        Args:
+            source: Its number, or "all" for a source picked at random in proportion to the weights.
+
+        Returns:
+            That source's `Solution`.
+
+        Examples:
+            >>> result = solve(Network([0.9, 0.3]))
+            >>> [round(result.for_source(source).aoi.mean(), 3) for source in (0, 1, "all")]
+            [2.316, 4.298, 3.307]
+        """
         return self._solve_source(source)
 
     def packet_rows(self) -> Mapping[str, float]:

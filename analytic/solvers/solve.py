@@ -1,4 +1,4 @@
-"""What can be asked of any model exactly: its distributions, its closed forms and its best policy."""
+"""The public exact methods. Each checks its arguments, and imports the solver for the kind of model when called."""
 
 import ctypes
 import math
@@ -22,18 +22,33 @@ from analytic.solvers.solution import Solution
 from analytic.user_code.copying import private_model
 
 METHODS = ("chain", "mfq")
+MAX_SECONDS = 20  # of work on a formula
+MAX_MOMENT = 100
 
 
 def solve(queue: Model, method: str = "chain", source: Source = 0) -> Solution:
-    """The exact steady-state distributions of one source's ages. `for_source` on the result gives another's.
+    """The exact stationary distributions of the age and the peak age of one source.
+
+    A queue needs phase-type times, and rules that read no clock. A slotted model is truncated where its state space is
+    infinite, and an AccuracyWarning says if the truncation error could not be made small.
 
     Args:
-        queue: A model of any kind.
-        method: "chain" solves every Markovian model; "mfq" is the paper's algorithm, for the paper's two queues.
-        source: A source's number, or "all" for one picked at random in proportion to the weights.
+        queue: A Queue, Network, SlottedSystem or HybridSystem.
+        method: "chain" solves the model's Markov chain. "mfq" is the Markov fluid queue algorithm of Akar, Doğan and
+            Atay, for their PH/PH/1/1 and M/PH/1/2 queues.
+        source: A source's number, or "all" for a source picked at random in proportion to the weights.
+
+    Returns:
+        A `Solution`. Its `aoi` and `peak` are distributions with SciPy's methods, such as `mean`, `sf` and `ppf`. It
+        also has `table()`, and `for_source()` for the other sources.
 
     Raises:
-        NoExactSolution: The method cannot solve this model. The message says what can.
+        NoExactSolution: The method cannot solve this model. The message says what to use instead.
+
+    Examples:
+        >>> result = solve(Queue(exponential(rate=0.5), erlang(mean=1, order=2), preempt=1))
+        >>> round(result.aoi.mean(), 4), round(result.aoi.sf(5), 4), round(result.peak.ppf(0.99), 4)
+        (3.125, 0.1617, 11.4885)
     """
     source = check_source(queue, source)
     validation.one_of("method", method, METHODS)
@@ -63,9 +78,22 @@ def solve(queue: Model, method: str = "chain", source: Source = 0) -> Solution:
 
 
 def closed_form(queue: Model, source: Source = 0) -> dict[str, float]:
-    """Those of `aoi_mean`, `aoi_second_moment` and `peak_mean` for which a formula is known; often none.
+    """The moments of the age for which the literature has a formula, computed without any solver.
 
-    A moment that diverges is infinite. An unstable queue has no formula.
+    Some formulas hold for general service times, which `solve` does not take.
+
+    Args:
+        queue: A model of any kind. Only some queues and networks have formulas, and no unstable queue has.
+        source: A source's number, or "all" for a source picked at random in proportion to the weights.
+
+    Returns:
+        Those of `aoi_mean`, `aoi_second_moment` and `peak_mean` that have a formula, by name; often none. A moment that
+        diverges is infinite.
+
+    Examples:
+        >>> import math
+        >>> round(closed_form(Queue(exponential(rate=0.5), exponential(rate=1), capacity=math.inf))["aoi_mean"], 4)
+        3.5
     """
     chosen = check_source(queue, source)
     match queue:
@@ -87,15 +115,27 @@ def closed_form(queue: Model, source: Source = 0) -> dict[str, float]:
 
 
 def best_policy(model: Model, penalty: Penalty | None = None, *, budget: Mapping[str, float] | None = None) -> Best:
-    """The least weighted mean age that any policy reaches, and such a policy. The model's own rule is ignored.
+    """The policy that minimises the weighted mean age, found by solving an average-cost Markov decision process.
 
     Args:
-        model: A network, a slotted system, or a queue with one Poisson source and capacity 1.
-        penalty: A function of the age that never falls. Its mean then takes the place of the age's.
-        budget: For a slotted system, the most that the mean of each named measure may be.
+        model: A network, a slotted system, or a queue with one Poisson source and capacity 1, for which the policy says
+            when to preempt. The model's own policy is ignored.
+        penalty: A non-decreasing function of the age, whose mean is minimised in place of the mean age.
+        budget: For a slotted system, an upper limit on the time average of each named measure. The optimal policy of
+            this constrained problem may be randomised.
+
+    Returns:
+        A `Best`: the optimal `value`, with `low` and `high` for its numerical error; an optimal `policy`; and `model`,
+        the same model under that policy.
 
     Raises:
-        NoExactSolution: The model is of another kind, or too large; for a network the message then has its bound.
+        NoExactSolution: The model is of another kind, or too large. For a network the message then has a lower bound.
+        ValueError: No policy keeps the budget.
+
+    Examples:
+        >>> best = best_policy(Network([0.9, 0.3]))
+        >>> round(best.value, 3), round(solve(best.model, source="all").aoi.mean(), 3)
+        (3.293, 3.293)
     """
     check_model(model)
     if penalty is not None and not callable(penalty):
@@ -121,19 +161,29 @@ def best_policy(model: Model, penalty: Penalty | None = None, *, budget: Mapping
     raise NoExactSolution(f"a {model.noun} has no decisions to make; use optimize to choose its parameters")
 
 
-# A moment of a hybrid system's age as a formula in the symbols of its rates.
-
-MAX_SECONDS = 20
-MAX_MOMENT = 100
-
-
 def formula(system: HybridSystem, source: Source = 0, moment: int = 1) -> Any:
-    """E[age^moment] as a factored SymPy expression. It holds wherever all the rates are positive.
+    """A moment of a hybrid system's age, as a formula in the symbols of its rates.
 
-    A float in a rate is read as the fraction that it stands for: 0.7 as 7/10.
+    Args:
+        system: A HybridSystem whose rates may be SymPy expressions. A float is read as a fraction: 0.7 as 7/10.
+        source: A source's number, or "all" for a source picked at random in proportion to the weights.
+        moment: The k of E[age^k].
+
+    Returns:
+        A factored SymPy expression, which holds wherever all the rates are positive.
 
     Raises:
         NoExactSolution: The age is infinite, or the formula was not found within 20 seconds.
+
+    Examples:
+        >>> from sympy import symbols
+        >>> lam, mu = symbols("lam mu", positive=True)
+        >>> def events(busy):
+        ...     yield Event(lam, to=True, ages={"packet": 0})
+        ...     if busy:
+        ...         yield Event(mu, to=False, ages={"monitor": "packet"})
+        >>> formula(HybridSystem(start=False, events=events))
+        (lam + mu)/(lam*mu)
     """
     from analytic.solvers.hybrid_system.symbolic import moment_of_age
 
@@ -153,7 +203,7 @@ def formula(system: HybridSystem, source: Source = 0, moment: int = 1) -> Any:
 
 
 def _within(seconds: float, work: Callable[[], Any]) -> Any:
-    """Nothing tells how long SymPy will take to factor. So it works in a thread, which is interrupted as by Ctrl-C."""
+    """SymPy's time to factor cannot be predicted, so the work runs in a thread that is interrupted as by Ctrl-C."""
     with ThreadPoolExecutor(1) as pool:
         thread = ctypes.c_ulong(pool.submit(threading.get_ident).result())
         answer = pool.submit(work)

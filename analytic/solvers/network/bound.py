@@ -1,10 +1,12 @@
-"""A mean age that no policy beats, for a network of any size.
+"""A lower bound on the weighted mean age of a network of any size, by Lagrangian relaxation.
 
-A source that delivers in a share q of the slots has a mean age of at least 1/(2q) + 1/2. Deliveries cost
-transmissions, the fewest if the channel's best states are used first, and only `channels` transmissions fit in a slot.
-With a price on each transmission the sources can be taken one by one, and every price gives a bound (Lagrange's dual).
-For fixed channels, at-will sources and one transmission a slot, the best price gives R²/(2W) + 1/2, with R = Σ√(w/p)
-and W = Σw.
+A source with throughput q, in deliveries per slot, has a mean age of at least 1/(2q) + 1/2. Its deliveries take the
+fewest transmissions if the channel's best states are used first. Let the limit of `channels` transmissions a slot
+hold only on average, with a Lagrange multiplier. The sources can then be optimised one by one, every multiplier gives
+a bound, and bisection finds the greatest.
+
+For constant success probabilities p, weights w, generate-at-will sources and one channel, this is the bound
+R²/(2W) + 1/2, with R = Σ√(w/p) and W = Σw (Kadota and others, 2018).
 """
 
 import math
@@ -16,7 +18,20 @@ from analytic.models.network import Network
 
 
 def lower_bound(network: Network) -> float:
-    """A weighted mean age that no policy beats. It is infinite if a source that has weight can never deliver."""
+    """A weighted mean age that no scheduling policy can beat, for a network of any size.
+
+    It lets the limit on channels hold only on average (Kadota and others, 2018).
+
+    Args:
+        network: Its own policy is ignored.
+
+    Returns:
+        The bound, in slots. It is infinite if a source of positive weight can never deliver.
+
+    Examples:
+        >>> round(lower_bound(Network([0.9, 0.3])), 3)
+        2.573
+    """
     if not isinstance(network, Network):
         raise ValueError(f"lower_bound needs a Network, got {network!r:.60}")
     weights = np.array(network.source_weights)
@@ -26,26 +41,26 @@ def lower_bound(network: Network) -> float:
         return math.inf
     in_better_states = deliveries.cumsum(axis=1) - deliveries
 
-    def priced(price: float) -> tuple[float, float]:
-        """The bound that this price gives, and the transmissions a slot that the sources then make."""
-        wanted = np.sqrt(weights[:, None] / 2) * np.sqrt(success) / math.sqrt(price)
+    def dual(multiplier: float) -> tuple[float, float]:
+        """The bound that this multiplier gives, and the mean number of transmissions a slot under it."""
+        wanted = np.sqrt(weights[:, None] / 2) * np.sqrt(success) / math.sqrt(multiplier)
         rates = np.clip(wanted - in_better_states, 0, deliveries)
         sending = float((rates[rates > 0] / success[rates > 0]).sum())
         age = float(weights @ (0.5 / rates.sum(axis=1))) + 0.5
-        return age + price * (sending - network.channels), sending
+        return age + multiplier * (sending - network.channels), sending
 
-    low, high = -300.0, 300.0  # decimal logarithms of the price
+    low, high = -300.0, 300.0  # decimal logarithms of the multiplier
     for _ in range(64):
         middle = (low + high) / 2
-        if priced(10**middle)[1] > network.channels:
+        if dual(10**middle)[1] > network.channels:
             low = middle
         else:
             high = middle
-    return priced(10**high)[0]
+    return dual(10**high)[0]
 
 
 def _channel_states(network: Network) -> tuple[Floats, Floats]:
-    """By source and state of its channel, best first: the chance of success, and the most useful deliveries a slot."""
+    """By source and state of its channel, best first: the success probability, and the most useful throughput."""
     shape = len(network.links), max(len(link.success) for link in network.links)
     success, deliveries = np.zeros(shape), np.zeros(shape)
     for source, (link, arrival) in enumerate(zip(network.links, network.arrival_probabilities, strict=True)):

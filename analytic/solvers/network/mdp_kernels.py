@@ -1,7 +1,15 @@
-"""One slot of a network over all its states: backwards for the best choice, and forwards for the chances.
+"""The compiled loops of a network's Markov decision process: one slot, over all its states.
 
-A state is a state of each sender, and its index runs through the last sender's fastest. A row is the states that
-differ only in that sender. Whole rows move together, so the inner loops read memory in order.
+`improve` and `choose` go backwards in time, by the Bellman equation. With c the cost of a state, h the relative
+values and P_a the transition matrix of action a, a sweep of relative value iteration computes
+
+    change = c + min over a of (P_a h) − h,        h ← h − h(first state) + DAMPING · change.
+
+`advance` goes forwards, and carries a distribution over the states through one slot of a given policy.
+
+A state of the network is a state of each source, and its index runs fastest through the last source's. A row is the
+states that differ only in that source. Whole rows make their transitions together, so the inner loops read memory in
+order.
 """
 
 from typing import NamedTuple
@@ -12,28 +20,28 @@ from analytic.arrays import Floats, Integers
 from analytic.jit import kernel, step
 from analytic.markov.elimination import SparseRates
 
-# Each sweep moves only this share of the way, so that it settles where the best schedule is periodic.
+# The aperiodicity transformation: with less than a full step, the iteration converges for a periodic schedule too.
 DAMPING = 0.85
 _ROUNDING = 2e-15
 
 
 class Box(NamedTuple):
-    """All senders' states, by [sender, state] as in `SenderStates`, and who transmits, by [action, sender]."""
+    """The product state space. Tables are by [source, state]; `actions` says who transmits, by [action, source]."""
 
     sizes: Integers
     costs: Floats
     success: Floats
-    kept: Integers
-    sent: Integers
+    kept: Integers  # the next state without a delivery
+    sent: Integers  # the next state after one
     actions: Floats
 
 
 @step
-def _outcomes(box: Box, action: int, states: Integers, rows: Integers, chances: Floats) -> int:
-    """Fills in the rows to which the senders but the last can move, with their chances, and returns how many."""
+def _outcomes(box: Box, action: int, states: Integers, rows: Integers, probabilities: Floats) -> int:
+    """Fills in the rows that the action can lead to, with their probabilities, and returns how many there are."""
     count = 1
     rows[0] = 0
-    chances[0] = 1.0
+    probabilities[0] = 1.0
     for k in range(len(states)):
         success = box.success[k, states[k]] * box.actions[action, k]
         for outcome in range(count):
@@ -41,8 +49,8 @@ def _outcomes(box: Box, action: int, states: Integers, rows: Integers, chances: 
             rows[outcome] = before + box.kept[k, states[k]]
             if success > 0:
                 rows[count + outcome] = before + box.sent[k, states[k]]
-                chances[count + outcome] = chances[outcome] * success
-                chances[outcome] *= 1 - success
+                probabilities[count + outcome] = probabilities[outcome] * success
+                probabilities[outcome] *= 1 - success
         if success > 0:
             count *= 2
     return count
@@ -59,14 +67,14 @@ def _next_row(states: Integers, sizes: Integers) -> None:
 
 
 @step
-def _mean_row(ahead: Floats, rows: Integers, chances: Floats, count: int, mean: Floats) -> None:
-    row, chance = rows[0], chances[0]
+def _mean_row(ahead: Floats, rows: Integers, probabilities: Floats, count: int, mean: Floats) -> None:
+    row, probability = rows[0], probabilities[0]
     for state in range(len(mean)):
-        mean[state] = chance * ahead[row, state]
+        mean[state] = probability * ahead[row, state]
     for outcome in range(1, count):
-        row, chance = rows[outcome], chances[outcome]
+        row, probability = rows[outcome], probabilities[outcome]
         for state in range(len(mean)):
-            mean[state] += chance * ahead[row, state]
+            mean[state] += probability * ahead[row, state]
 
 
 @step
@@ -77,24 +85,24 @@ def _less(one: float, other: float) -> float:
 
 @kernel(lambda box, ahead, *rest: 4 * ahead.size * len(box.actions))
 def improve(box: Box, ahead: Floats, values: Floats, improved: Floats) -> tuple[float, float]:
-    """A step of relative value iteration. Returns the least and greatest change, between which the best mean lies.
+    """A sweep of relative value iteration. Returns the least and greatest change, which bound the optimal cost.
 
-    `ahead` is the mean of `values` over a slot's arrivals and moves of the channels. All arrays are by [row, state].
+    `ahead` is the expectation of `values` over a slot's arrivals and channel transitions. Arrays are by [row, state].
     """
     last = len(box.sizes) - 1
     width, costs, success = box.sizes[last], box.costs[last], box.success[last]
     kept, sent = box.kept[last], box.sent[last]
     states = np.zeros(last, np.int64)
-    rows, chances = np.zeros(2**last, np.int64), np.zeros(2**last)
+    rows, probabilities = np.zeros(2**last, np.int64), np.zeros(2**last)
     mean = np.zeros(width)
-    sending, silent = np.zeros(width), np.zeros(width)  # the least values, if the last sender transmits and if not
+    sending, silent = np.zeros(width), np.zeros(width)  # the least values, if the last source transmits and if not
     rise, fall = np.full(width, np.inf), np.full(width, np.inf)  # the least change, and the least of its negative
     origin = values[0, 0]
     for row in range(len(values)):
         for state in range(width):
             sending[state] = silent[state] = np.inf
         for action in range(len(box.actions)):
-            _mean_row(ahead, rows, chances, _outcomes(box, action, states, rows, chances), mean)
+            _mean_row(ahead, rows, probabilities, _outcomes(box, action, states, rows, probabilities), mean)
             if box.actions[action, last]:
                 for state in range(width):
                     value = (1 - success[state]) * mean[kept[state]] + success[state] * mean[sent[state]]
@@ -125,11 +133,11 @@ def choose(box: Box, ahead: Floats, choices: Integers) -> None:
     last = len(box.sizes) - 1
     width = box.sizes[last]
     states = np.zeros(last, np.int64)
-    rows, chances = np.zeros(2**last, np.int64), np.zeros(2**last)
+    rows, probabilities = np.zeros(2**last, np.int64), np.zeros(2**last)
     mean, least = np.zeros(width), np.zeros(width)
     for row in range(len(choices)):
         for action in range(len(box.actions)):
-            _mean_row(ahead, rows, chances, _outcomes(box, action, states, rows, chances), mean)
+            _mean_row(ahead, rows, probabilities, _outcomes(box, action, states, rows, probabilities), mean)
             for state in range(width):
                 success = box.success[last, state] * box.actions[action, last]
                 value = (1 - success) * mean[box.kept[last, state]] + success * mean[box.sent[last, state]]
@@ -141,11 +149,11 @@ def choose(box: Box, ahead: Floats, choices: Integers) -> None:
 
 @kernel(lambda box, choices, *rest: 4 * choices.size * len(box.actions))
 def advance(box: Box, choices: Integers, mass: Floats, moved: Floats) -> None:
-    """Adds to `moved` where the transmissions take `mass`. All arrays are by [row, state]."""
+    """Adds to `moved` the distribution `mass` after the transmissions. All arrays are by [row, state]."""
     last = len(box.sizes) - 1
     width = box.sizes[last]
     states = np.zeros(last, np.int64)
-    rows, chances = np.zeros(2**last, np.int64), np.zeros(2**last)
+    rows, probabilities = np.zeros(2**last, np.int64), np.zeros(2**last)
     mixed = np.zeros((len(box.actions), width))
     used = np.zeros(len(box.actions), np.bool_)
     for row in range(len(mass)):
@@ -158,23 +166,23 @@ def advance(box: Box, choices: Integers, mass: Floats, moved: Floats) -> None:
                 used[action] = True
         for action in range(len(box.actions)):
             if used[action]:
-                for outcome in range(_outcomes(box, action, states, rows, chances)):
-                    target, chance = rows[outcome], chances[outcome]
+                for outcome in range(_outcomes(box, action, states, rows, probabilities)):
+                    target, probability = rows[outcome], probabilities[outcome]
                     for state in range(width):
-                        moved[target, state] += chance * mixed[action, state]
+                        moved[target, state] += probability * mixed[action, state]
                 mixed[action] = 0.0
                 used[action] = False
         _next_row(states, box.sizes)
 
 
-@kernel(lambda luck, given, result: 4 * given.size)
-def mix(luck: SparseRates, given: Floats, result: Floats) -> None:
+@kernel(lambda matrix, given, result: 4 * given.size)
+def mix(matrix: SparseRates, given: Floats, result: Floats) -> None:
     """Multiplies the middle one of three axes by a sparse matrix."""
     for outer in range(given.shape[0]):
         for state in range(given.shape[1]):
             for inner in range(given.shape[2]):
                 result[outer, state, inner] = 0.0
-            for link in range(luck.first[state], luck.first[state + 1]):
-                target, chance = luck.targets[link], luck.rates[link]
+            for entry in range(matrix.first[state], matrix.first[state + 1]):
+                target, probability = matrix.targets[entry], matrix.rates[entry]
                 for inner in range(given.shape[2]):
-                    result[outer, state, inner] += chance * given[outer, target, inner]
+                    result[outer, state, inner] += probability * given[outer, target, inner]
