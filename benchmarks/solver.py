@@ -14,15 +14,15 @@ from benchmarks.timing import timed
 _SWEEP = 3000
 
 
-def moments(arrival_order: int, service_order: int, buffered: bool = False, chance: float = 0.5) -> float:
-    rules = {"capacity": 2, "replace": chance} if buffered else {"preempt": chance}
+def moments(arrival_order: int, service_order: int, buffered: bool = False, probability: float = 0.5) -> float:
+    rules = {"capacity": 2, "replace": probability} if buffered else {"preempt": probability}
     exact = solve(Queue(erlang(1, arrival_order), erlang(1, service_order), **rules))
     exact.aoi.var(), exact.peak.mean(), exact.peak.var()
     return exact.aoi.mean()
 
 
 def sweep() -> list[float]:
-    return [moments(1, 2, chance=p) for p in np.linspace(0, 1, _SWEEP).tolist()]
+    return [moments(1, 2, probability=p) for p in np.linspace(0, 1, _SWEEP).tolist()]
 
 
 def _sweep_beside_line(bench: Bench) -> list[Any]:
