@@ -16,7 +16,7 @@ import pyarrow as pa
 from analytic import validation
 from analytic.arrays import Integers
 from experiments.measurements.files import check_rows
-from experiments.measurements.formulas import BadFormula, Column, Condition, Expression, Formula
+from experiments.measurements.formulas import BadFormula, Column, Condition, Formula, ParsedFormula
 from experiments.measurements.numerals import Kind
 from experiments.measurements.sheet import NANOSECONDS, UNITS, Block, Cells, Sheet, in_formula, words
 
@@ -87,7 +87,7 @@ class Table:
         """A column of just that name, or else a formula, or else a column of nearly that name."""
         if not self._called(text, strictly=True):
             try:
-                expression = Expression(text, self._named)
+                expression = ParsedFormula(text, self._named)
                 if isinstance(expression.tree, ast.Name):
                     return expression.columns[expression.tree.id]
                 return Formula(expression, self.columns[0].head)

@@ -7,7 +7,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
@@ -29,7 +29,7 @@ from experiments.measurements.sheet import (
     unit_of,
     words,
 )
-from experiments.specs.syntax import parse_columns
+from experiments.specs.syntax import ARITHMETIC, INEQUALITIES, Expression, Input, Operation, Reader, parse_columns
 
 # A column of a file, and what its first values show.
 
@@ -75,18 +75,18 @@ class Column:
 
 Decimals = NDArray[np.object_]  # NaN is a missing value
 DIGITS = decimal.Context(prec=36, traps=[])
-_OPERATORS = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply}
 
 
 class BadFormula(ValueError):
     """The fault lies in what the user wrote, and not in a cell."""
 
 
-class Expression:
+class ParsedFormula(Reader):
     """A parsed text, and the columns that it names. A date counts in seconds."""
 
     example = "'sec + nanosec / 1e9'"
     allowed = "columns, numbers and + - * /"
+    operators = ARITHMETIC
 
     def __init__(self, text: str, find: Callable[[str], Column]) -> None:
         self.name = text.strip()
@@ -95,7 +95,7 @@ class Expression:
         except ValueError as error:
             raise BadFormula(str(error)) from None
         if any(isinstance(node, ast.Call | ast.Subscript) for node in ast.walk(self.tree)):
-            raise self.refusal()
+            raise self.refusal(self.tree)
         self.columns = {node.id: find(node.id) for node in ast.walk(self.tree) if isinstance(node, ast.Name)}
         if not self.columns:
             raise BadFormula(f"there is no column {text!r:.60}; in a formula, a column's number goes in backquotes")
@@ -106,25 +106,24 @@ class Expression:
         self.sheet = next(iter(self.columns.values())).sheet
         self._numerals = {name: Numerals(_unit(column)) for name, column in self.columns.items()}
 
-    def refusal(self) -> BadFormula:
+    def refusal(self, node: ast.expr) -> BadFormula:
         return BadFormula(f"{self.name!r:.80} may hold only {self.allowed}; an odd name goes in backquotes")
 
     def value(self, node: ast.expr, rows: Block) -> Decimals:
         """Call it within the context `DIGITS`."""
+        return self.read(node).compute(rows)
+
+    def read(self, node: ast.expr) -> Expression:
         match node:
             case ast.Name(name):
-                return self._read(name, rows)
+                return Input(partial(self._column_values, name))
             case ast.Constant(Decimal() as number):
-                return np.full(len(rows.lines), number)
-            case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
-                return self.value(operand, rows) * (-1 if isinstance(sign, ast.USub) else 1)
+                return Input(lambda rows: np.full(len(rows.lines), number))
             case ast.BinOp(ast.Constant() as base, ast.Pow(), exponent) if base.value:  # as in 10**9
-                return self.value(base, rows) ** self.value(exponent, rows)
+                return self.operation(node, np.power, base, exponent)
             case ast.BinOp(left, ast.Div(), right):
-                return self._divided(self.value(left, rows), self.value(right, rows), rows)
-            case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-                return _OPERATORS[type(operator)](self.value(left, rows), self.value(right, rows))
-        raise self.refusal()
+                return Operation(self._divided, [self.read(left), self.read(right), Input()])
+        return super().read(node)
 
     def _divided(self, values: Decimals, divisors: Decimals, rows: Block) -> Decimals:
         """0 / 0 must not pass for a missing value."""
@@ -133,7 +132,7 @@ class Expression:
                 raise ValueError(f"{self.sheet.place(rows.lines[row])}: {self.name!r} divides by 0")
         return values / divisors
 
-    def _read(self, name: str, rows: Block) -> Decimals:
+    def _column_values(self, name: str, rows: Block) -> Decimals:
         column = self.columns[name]
         cells = column.cells(rows)
         if column.kind is not Kind.NUMBERS:
@@ -149,7 +148,7 @@ class Expression:
 class Formula(Column):
     """A date plus seconds is again a date, and a time of day plus seconds a time of day."""
 
-    def __init__(self, expression: Expression, head: Block) -> None:
+    def __init__(self, expression: ParsedFormula, head: Block) -> None:
         super().__init__(expression.name, expression.inputs, copy.copy(expression.sheet), head)
         self.sheet.decimal = "point"  # whatever the file's own mark is
         self._expression = expression
@@ -210,11 +209,10 @@ def _terms(node: ast.expr, sign: int) -> Iterator[tuple[int, str]]:
 
 # The rows that `--where` picks. As in pandas, a comparison with a missing value is false, except by != and not in.
 
-_ORDERS = {ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal}
 _SPELLINGS = {True: ["true", "yes", "1"], False: ["false", "no", "0"]}
 
 
-class Condition(Expression):
+class Condition(ParsedFormula):
     example = """'metric == "rtt" and size < 100'"""
     allowed = "comparisons of columns, numbers and quoted text, joined by and, or, not"
 
@@ -222,7 +220,7 @@ class Condition(Expression):
         with decimal.localcontext(DIGITS):
             return self._holds(self.tree, rows._replace(columns={k: rows.columns[k] for k in self.inputs}))
 
-    def value(self, node: ast.expr, rows: Block) -> Decimals:
+    def read(self, node: ast.expr) -> Expression:
         match node:
             case ast.Constant(str(text)):
                 kind = kind_of([text])
@@ -230,10 +228,11 @@ class Condition(Expression):
                     raise BadFormula(f"{text!r:.60} is no date written like the column's, and other text has no order")
                 cells = Cells(pa.array([text]), np.zeros(1, int), self.name, self.sheet)
                 try:
-                    return seconds(cells, kind).repeat(len(rows.lines))
+                    instant = seconds(cells, kind)
                 except ValueError:
                     raise BadFormula(f"{text!r:.60} is not a valid date") from None
-        return super().value(node, rows)
+                return Input(lambda rows: instant.repeat(len(rows.lines)))
+        return super().read(node)
 
     def _holds(self, node: ast.expr, rows: Block) -> Mask:
         match node:
@@ -252,7 +251,7 @@ class Condition(Expression):
                 return np.logical_and.reduce([self._compared(*pair, rows) for pair in pairs])
             case ast.Name(name):
                 return self._says(name, True, rows)
-        raise self.refusal()
+        raise self.refusal(node)
 
     def _compared(self, left: ast.expr, operator: ast.cmpop, right: ast.expr, rows: Block) -> Mask:
         match operator, right:
@@ -261,9 +260,9 @@ class Condition(Expression):
             case ast.In() | ast.NotIn(), ast.List(items) | ast.Tuple(items) if items:
                 is_among = np.logical_or.reduce([self._equal(left, item, rows) for item in items])
                 return is_among ^ isinstance(operator, ast.NotIn)
-            case _ if type(operator) in _ORDERS:
-                return _ORDERS[type(operator)](self.value(left, rows), self.value(right, rows))
-        raise self.refusal()
+            case _ if type(operator) in INEQUALITIES:
+                return INEQUALITIES[type(operator)](self.value(left, rows), self.value(right, rows))
+        raise self.refusal(right)
 
     def _equal(self, left: ast.expr, right: ast.expr, rows: Block) -> Mask:
         match left, right:

@@ -8,11 +8,12 @@ import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import analytic
 from analytic import validation
-from experiments.specs.syntax import parse_syntax, refusal
+from experiments.specs.syntax import Constant, Expression, Operators, Reader, parse_syntax
 
 MAX_ITEMS = 100_000  # in a list made by + or *
 
@@ -24,7 +25,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {name: getattr(analytic, name) for na
 FUNCTIONS |= {"sqrt": lambda x: math.sqrt(x), "exp": lambda x: math.exp(x), "log": lambda x: math.log(x)}
 CONSTANTS = {"inf": math.inf, "nan": math.nan, "pi": math.pi, "true": True, "false": False}
 CONSTANTS |= {name: getattr(analytic, name) for name in ("DROP", "JOIN", "REPLACE", "REFRESH", "PREEMPT")}
-_OPERATORS: dict[type, Callable[..., Any]] = {
+# Python's own, so that integers stay integers and a division by zero is an error.
+_OPERATORS: Operators = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -46,27 +48,6 @@ def at_key(key: str) -> Iterator[None]:
         raise ValueError(str(error) if str(error).startswith(f"{key} ") else f"{key}: {error}") from None
     except OSError as error:
         raise ValueError(f"{key}: cannot read {error.filename}: {error.strerror}") from None
-
-
-class Expression:
-    def parts(self) -> list["Expression"]:
-        return []
-
-    def compute(self, variables: Variables) -> Any:
-        raise NotImplementedError
-
-    def walk(self) -> Iterator["Expression"]:
-        yield self
-        for part in self.parts():
-            yield from part.walk()
-
-
-@dataclass
-class Constant(Expression):
-    value: Any
-
-    def compute(self, variables: Variables) -> Any:
-        return self.value
 
 
 @dataclass
@@ -94,31 +75,20 @@ class Items(Expression):
         return tuple(item.compute(variables) for item in self.items)
 
 
-@dataclass
-class Operation(Expression):
-    """Arithmetic on numbers; lists can be joined with + and repeated with *."""
-
-    text: str
-    function: Callable[..., Any]
-    operands: list[Expression]
-
-    def parts(self) -> list[Expression]:
-        return self.operands
-
-    def compute(self, variables: Variables) -> Any:
-        values = [operand.compute(variables) for operand in self.operands]
-        lists = [value for value in values if type(value) is tuple]
-        if self.function is operator.add and len(lists) == 2:
-            return _repeated(lists[0] + lists[1], 1)
-        if self.function is operator.mul and len(lists) == 1:
-            times = values[1] if values[0] is lists[0] else values[0]
-            return _repeated(lists[0], validation.integer("the number of a list's copies", times, 0))
-        for value in values:
-            validation.number(f"each term of {self.text}", value)
-        try:
-            return self.function(*values)
-        except (ArithmeticError, ValueError) as error:
-            raise ValueError(f"cannot compute {self.text}: {error}") from None
+def _apply(text: str, function: Callable[..., Any], *values: Any) -> Any:
+    """Arithmetic on numbers. Lists can be joined with + and repeated with *. Errors quote the `text`."""
+    lists = [value for value in values if type(value) is tuple]
+    if function is operator.add and len(lists) == 2:
+        return _repeated(lists[0] + lists[1], 1)
+    if function is operator.mul and len(lists) == 1:
+        times = values[1] if values[0] is lists[0] else values[0]
+        return _repeated(lists[0], validation.integer("the number of a list's copies", times, 0))
+    for value in values:
+        validation.number(f"each term of {text}", value)
+    try:
+        return function(*values)
+    except (ArithmeticError, ValueError) as error:
+        raise ValueError(f"cannot compute {text}: {error}") from None
 
 
 def _repeated(items: tuple[Any, ...], times: int) -> tuple[Any, ...]:
@@ -157,7 +127,7 @@ def named_arguments(call: ast.Call, name: str, parameters: list[str], any_name: 
     arguments = dict(zip(parameters, call.args, strict=False))
     for keyword in call.keywords:
         if keyword.arg is None:
-            raise refusal(call, "arguments that are written out")
+            raise ValueError(f"{ast.unparse(call)!r:.60} is not allowed here: only arguments that are written out")
         if keyword.arg in arguments:
             raise ValueError(f"{name} is given {keyword.arg} twice")
         if not any_name:
@@ -166,8 +136,13 @@ def named_arguments(call: ast.Call, name: str, parameters: list[str], any_name: 
     return arguments
 
 
-class Reader:
-    """Turns syntax into an expression of numbers, lists, arithmetic, variables and calls of `FUNCTIONS`."""
+class SpecReader(Reader):
+    """Reads numbers, text, lists, arithmetic, variables and calls of distributions."""
+
+    allowed = "numbers, lists, + - * / ** and distributions"
+    operators = _OPERATORS
+    functions = FUNCTIONS
+    call_noun = "distribution"
 
     def read(self, node: ast.expr) -> Expression:
         match node:
@@ -177,13 +152,10 @@ class Reader:
                 return Variable(name)
             case ast.List(elts=items) | ast.Tuple(elts=items):
                 return Items([self.read(item) for item in items])
-            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
-                return Operation(f"{ast.unparse(node):.60}", _OPERATORS[type(op)], [self.read(operand)])
-            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-                return Operation(f"{ast.unparse(node):.60}", _OPERATORS[type(op)], [self.read(left), self.read(right)])
-            case ast.Call(func=ast.Name(id=name)):
-                return self.call(node, name, FUNCTIONS[validation.one_of("distribution", name, FUNCTIONS)])
-        raise refusal(node, "numbers, lists, + - * / ** and distributions")
+        return super().read(node)
+
+    def operation(self, node: ast.expr, function: Callable[..., Any], *operands: ast.expr) -> Expression:
+        return super().operation(node, partial(_apply, f"{ast.unparse(node):.60}", function), *operands)
 
     def call(self, node: ast.Call, name: str, function: Callable[..., Any]) -> Call:
         parameters = inspect.signature(function).parameters
@@ -196,7 +168,7 @@ class Reader:
 
 
 def parse(text: str) -> Expression:
-    return Reader().read(parse_syntax(text))
+    return SpecReader().read(parse_syntax(text))
 
 
 def normal_name(name: str) -> str:

@@ -18,16 +18,14 @@ from analytic.models.base import Model
 from analytic.rules import policy_name
 from experiments.specs.expressions import (
     Call,
-    Constant,
-    Expression,
     Items,
-    Reader,
+    SpecReader,
     Variable,
     Variables,
     at_key,
     named_arguments,
 )
-from experiments.specs.syntax import parse_syntax
+from experiments.specs.syntax import Constant, Expression, parse_syntax
 
 # Functions from a user's own Python file: policies, disciplines and solvers.
 
@@ -169,7 +167,7 @@ def field_names(kind: type) -> list[str]:
     return [field.name for field in dataclasses.fields(kind)]
 
 
-class FieldReader(Reader):
+class FieldReader(SpecReader):
     """Reads each file once, relative to `folder`. Without a folder, to name a file is an error."""
 
     def __init__(self, folder: Path | None) -> None:

@@ -2,7 +2,6 @@
 
 import ast
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,33 +9,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from analytic import validation
-from analytic.arrays import EqualByKey, Floats
+from analytic.arrays import EqualByKey
 from analytic.results import Result, penalty_statistic
-from experiments.specs.syntax import parse_syntax, refusal
+from experiments.specs.syntax import ARITHMETIC, INEQUALITIES, Constant, Expression, Input, Reader, parse_syntax
 
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
-_FUNCTIONS: dict[str, np.ufunc] = {
-    **{name: getattr(np, name) for name in ("sqrt", "exp", "expm1", "log", "log1p", "log2", "log10", "floor", "ceil")},
-    "abs": np.absolute,
-    "min": np.minimum,
-    "max": np.maximum,
+_FUNCTIONS = {
+    f.__name__: f for f in (np.sqrt, np.exp, np.expm1, np.log, np.log1p, np.log2, np.log10, np.floor, np.ceil)
 }
-_OPERATORS: dict[type, np.ufunc] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-    ast.Eq: np.equal,
+_FUNCTIONS |= {"abs": np.absolute, "min": np.minimum, "max": np.maximum}
+# A comparison gives the floats 0 and 1, since NumPy's booleans cannot be subtracted and add up to at most 1.
+_INDICATORS = {
+    op: lambda left, right, compare=compare: compare(left, right).astype(float)
+    for op, compare in {**INEQUALITIES, ast.Eq: np.equal}.items()
 }
-
-Formula = Callable[[Floats], Any]
+_OPERATORS = {**ARITHMETIC, ast.Div: np.divide, ast.Pow: np.power, **_INDICATORS}
 
 
 class Penalty(EqualByKey):
@@ -46,12 +33,12 @@ class Penalty(EqualByKey):
         if not isinstance(text, str):
             raise ValueError(f"a penalty is a formula in x, such as 'x**2', got {text!r:.60}")
         self.text = self.__name__ = text.strip()
-        self._formula = _formula(parse_syntax(text, "exp(0.1*x) - 1"))
+        self._formula = _PenaltyReader().read(parse_syntax(text, "exp(0.1*x) - 1"))
 
     def __call__(self, x: ArrayLike) -> Any:
         ages = np.asarray(x, dtype=float)
         with np.errstate(all="ignore"):  # an overflow is infinite, and whoever takes the mean reports a NaN
-            values = self._formula(ages) + np.zeros(ages.shape)
+            values = self._formula.compute(ages) + np.zeros(ages.shape)
         return values if ages.ndim else float(values)
 
     def key(self) -> tuple[Any, ...]:
@@ -64,39 +51,24 @@ class Penalty(EqualByKey):
         return f"Penalty({self.text!r})"
 
 
-def _formula(node: ast.expr) -> Formula:
-    match node:
-        case ast.Constant(value=int(value) | float(value)):
-            return _constant(validation.number("a number in a penalty", value))
-        case ast.Name(id="x"):
-            return lambda x: x
-        case ast.Name(id=name) if name in _CONSTANTS:
-            return _constant(_CONSTANTS[name])
-        case ast.Name(id=name):
-            raise ValueError(f"a penalty is a formula in x, the age; it cannot use {name!r:.60}")
-        case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
-            return _applied(_OPERATORS[type(op)], operand)
-        case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-            return _applied(_OPERATORS[type(op)], left, right)
-        case ast.Compare(left, [comparison], [right]) if type(comparison) in _OPERATORS:
-            return _applied(_OPERATORS[type(comparison)], left, right)
-        case ast.IfExp(test, body, orelse):
-            return _applied(np.where, test, body, orelse)
-        case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
-            function = _FUNCTIONS[validation.one_of("function", name, _FUNCTIONS)]
-            if len(args) != function.nin:
-                raise ValueError(f"{name} takes {'one argument' if function.nin == 1 else 'two arguments'}")
-            return _applied(function, *args)
-    raise refusal(node, "x, numbers, + - * / **, single comparisons and functions such as exp")
+class _PenaltyReader(Reader):
+    allowed = "x, numbers, + - * / **, single comparisons and functions such as exp"
+    operators = _OPERATORS
+    functions = _FUNCTIONS
 
-
-def _constant(value: float) -> Formula:
-    return lambda x: value
-
-
-def _applied(function: Callable[..., Any], *operands: ast.expr) -> Formula:
-    formulas = [_formula(operand) for operand in operands]
-    return lambda x: np.asarray(function(*(formula(x) for formula in formulas)), dtype=float)
+    def read(self, node: ast.expr) -> Expression:
+        match node:
+            case ast.Constant(value=int(value) | float(value)):
+                return Constant(validation.number("a number in a penalty", value))
+            case ast.Name(id="x"):
+                return Input()
+            case ast.Name(id=name) if name in _CONSTANTS:
+                return Constant(_CONSTANTS[name])
+            case ast.Name(id=name):
+                raise ValueError(f"a penalty is a formula in x, the age; it cannot use {name!r:.60}")
+            case ast.IfExp(test, body, orelse):
+                return self.operation(node, np.where, test, body, orelse)
+        return super().read(node)
 
 
 # What `optimize` minimises, as text: `mean`, `tail:5`, `penalty:x**2`.

@@ -6,8 +6,25 @@ Beyond Python's spelling, a name may be a fit file, `link.json`, or a function i
 import ast
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from decimal import Decimal
+from typing import Any, ClassVar
+
+import numpy as np
+
+from analytic import validation
+
+Operators = Mapping[type, Callable[..., Any]]  # by the class of the operator's `ast` node
+
+ARITHMETIC: Operators = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+INEQUALITIES: Operators = {ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal}
 
 MAX_DEPTH = 100
 _PATH = r"""[^\s,()\[\]='"]"""
@@ -17,6 +34,91 @@ _QUOTED_OR_OPERAND = re.compile(
     r"|`(?P<odd>[^`]*)`|(?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?![\w.]))|(?P<name>\w+(?:\.\w+)*)"
 )
 _IMPLIED_MODULES = ("analytic", "functools", "math", "np", "numpy")
+
+
+class Expression:
+    """A node of an expression tree. It is built once, and can then be computed for any input."""
+
+    def parts(self) -> list["Expression"]:
+        return []
+
+    def compute(self, given: Any, /) -> Any:
+        """The value for this input: a spec's variables, a penalty's ages, or a block of a table's rows."""
+        raise NotImplementedError
+
+    def walk(self) -> Iterator["Expression"]:
+        """This node and all nodes below it."""
+        yield self
+        for part in self.parts():
+            yield from part.walk()
+
+
+@dataclass
+class Constant(Expression):
+    value: Any
+
+    def compute(self, given: Any) -> Any:
+        return self.value
+
+
+@dataclass
+class Input(Expression):
+    """A leaf that is a function of the input; by default, the input itself."""
+
+    function: Callable[[Any], Any] = lambda given: given
+
+    def compute(self, given: Any) -> Any:
+        return self.function(given)
+
+
+@dataclass
+class Operation(Expression):
+    function: Callable[..., Any]
+    operands: list[Expression]
+
+    def parts(self) -> list[Expression]:
+        return self.operands
+
+    def compute(self, given: Any) -> Any:
+        return self.function(*[operand.compute(given) for operand in self.operands])
+
+
+class Reader:
+    """Turns a syntax tree into an `Expression`, and refuses whatever is not in its tables.
+
+    Each kind of formula is a subclass. It fills in the tables, and extends `read` with its own names and literals.
+    """
+
+    allowed: ClassVar[str]  # what the error for anything else says is allowed
+    operators: ClassVar[Operators]
+    functions: ClassVar[Mapping[str, Callable[..., Any]]] = {}
+    call_noun = "function"  # in the error for an unknown name
+
+    def read(self, node: ast.expr) -> Expression:
+        match node:
+            case ast.UnaryOp(sign, operand) if type(sign) in self.operators:
+                return self.operation(node, self.operators[type(sign)], operand)
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if type(op) in self.operators:
+                return self.operation(node, self.operators[type(op)], left, right)
+            case ast.Call(ast.Name(name)):
+                return self.call(node, name, self.functions[validation.one_of(self.call_noun, name, self.functions)])
+        raise self.refusal(node)
+
+    def operation(self, node: ast.expr, function: Callable[..., Any], *operands: ast.expr) -> Expression:
+        return Operation(function, [self.read(operand) for operand in operands])
+
+    def call(self, node: ast.Call, name: str, function: Any) -> Expression:
+        """A call of a NumPy ufunc, with positional arguments only."""
+        if node.keywords:
+            raise self.refusal(node)
+        if len(node.args) != function.nin:
+            raise ValueError(f"{name} takes {'one argument' if function.nin == 1 else 'two arguments'}")
+        return self.operation(node, function, *node.args)
+
+    def refusal(self, node: ast.expr) -> ValueError:
+        """The error for Python syntax that has no meaning in this kind of formula."""
+        hint = "write a power as **" if isinstance(getattr(node, "op", None), ast.BitXor) else f"only {self.allowed}"
+        return ValueError(f"{ast.unparse(node)!r:.60} is not allowed here: {hint}")
 
 
 def parse_syntax(text: str, example: str = "erlang(mean=1, order=4)") -> ast.expr:
@@ -55,12 +157,6 @@ def _parse(text: str, example: str, pattern: re.Pattern[str], leaf: Callable[[re
         raise ValueError(f"cannot read {text!r:.80}; write it as in Python, such as {example}") from None
     _check_depth(tree)
     return _WholeNames(leaves).visit(tree)
-
-
-def refusal(node: ast.expr, allowed: str) -> ValueError:
-    """The error for a piece of Python that has no meaning in a spec."""
-    hint = "write a power as **" if isinstance(getattr(node, "op", None), ast.BitXor) else f"only {allowed}"
-    return ValueError(f"{ast.unparse(node)!r:.60} is not allowed here: {hint}")
 
 
 def _check_depth(tree: ast.AST) -> None:

@@ -13,9 +13,7 @@ from typing import Any
 from analytic import Network, Queue, validation
 from experiments.specs.expressions import (
     Call,
-    Expression,
     Items,
-    Operation,
     Variable,
     at_key,
     evaluate,
@@ -31,7 +29,7 @@ from experiments.specs.fields import (
     field_names,
     names_a_function,
 )
-from experiments.specs.syntax import parse_syntax
+from experiments.specs.syntax import Expression, Operation, parse_syntax
 
 # TOML files as editors and shells save them.
 
