@@ -1,4 +1,8 @@
-"""The fields of a queue, a hop or a network as expressions, with the files that they name."""
+"""The fields of a queue, a hop or a network as expressions.
+
+Beyond what `expressions` reads, a field may name a fit file, a built-in policy or discipline, or a function in a user's
+Python file. Such a file is the only thing here that is run as code.
+"""
 
 import ast
 import dataclasses
@@ -7,7 +11,6 @@ import inspect
 import re
 import sys
 import traceback
-import types
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import ModuleType
@@ -16,22 +19,21 @@ from typing import Any
 from analytic import Hop, Network, disciplines, policies, schedulers, validation
 from analytic.models.base import Model
 from analytic.rules import policy_name
-from experiments.specs.expressions import (
-    Call,
-    Items,
-    SpecReader,
-    Variable,
-    Variables,
-    at_key,
-    named_arguments,
-)
+from experiments.specs.expressions import Call, Items, SpecReader, Variable, Variables, at_key, named_arguments
 from experiments.specs.syntax import Constant, Expression, parse_syntax
 
-# Functions from a user's own Python file: policies, disciplines and solvers.
+_BUILT_IN_ROLES = {policies: "a queue's policy", disciplines: "a discipline", schedulers: "a network's policy"}
+
+# Where `FILE.py:function` is the whole field, its path may contain any characters.
+_FUNCTION_IN_FILE = re.compile(r"(?s)(?!(?:functools\.)?partial\()(?P<name>.+?\.py:\w+)\s*(?P<arguments>\(.*\))?")
+_EXAMPLE = "FILE.py:function(parameter=value)"
+
+
+# Functions in a user's file
 
 
 class UserFile:
-    """A file that has been run."""
+    """A user's Python file, with policies, disciplines, models or solvers. Constructing this runs the file."""
 
     def __init__(self, path: Path) -> None:
         self._name = path.name
@@ -41,17 +43,17 @@ class UserFile:
         return self._functions[validation.one_of(f"function of {self._name}", name, self._functions)]
 
 
-def _run(path: Path) -> types.ModuleType:
-    """The file as a module.
+def _run(path: Path) -> ModuleType:
+    """Runs the file, and returns it as a module.
 
-    The file and its neighbours that it imports are run anew and left out of `sys.modules`. That way an edit is always
-    seen, and cloudpickle sends their code itself to workers, which need no copy of the files.
+    The file, and the modules beside it that it imports, are run each time and kept out of `sys.modules`. So an edit
+    always takes effect, and cloudpickle sends their code by value to workers, which need no copy of the files.
     """
     source = path.read_bytes()
     folder = path.resolve().parent
-    module = types.ModuleType("aoi_user_file")
+    module = ModuleType("aoi_user_file")
     module.__file__ = str(path.resolve())
-    known, caching = set(sys.modules), sys.dont_write_bytecode
+    known, no_bytecode = set(sys.modules), sys.dont_write_bytecode
     sys.modules[module.__name__], sys.dont_write_bytecode = module, True
     sys.path.append(str(folder))
     try:
@@ -62,7 +64,7 @@ def _run(path: Path) -> types.ModuleType:
         raise ValueError(f"{path}{where}: {type(error).__name__}: {error}") from error
     finally:
         sys.path.remove(str(folder))
-        sys.dont_write_bytecode = caching
+        sys.dont_write_bytecode = no_bytecode
         for key in set(sys.modules) - known:
             top = key.partition(".")[0]
             file = Path(getattr(sys.modules[key], "__file__", None) or "")
@@ -71,20 +73,68 @@ def _run(path: Path) -> types.ModuleType:
     return module
 
 
-# Policies and disciplines in a spec: built in or from a user's file, with values for their parameters.
+def is_function_in_file(text: str) -> bool:
+    """Whether the whole text is `FILE.py:function`, with or without arguments."""
+    return _FUNCTION_IN_FILE.fullmatch(text.strip()) is not None
 
-_ROLES = {policies: "a queue's policy", disciplines: "a discipline", schedulers: "a network's policy"}
+
+def _call_in_file(text: str) -> ast.Call:
+    """The syntax tree of `FILE.py:function(...)`. The file and the function together are one `ast.Name`."""
+    found = _FUNCTION_IN_FILE.fullmatch(text.strip())
+    assert found
+    call = parse_syntax(found["name"].rpartition(":")[2] + (found["arguments"] or "()"), _EXAMPLE)
+    if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
+        raise ValueError(f"cannot read the parameters in {text!r:.60}")
+    return ast.Call(ast.Name(found["name"], ast.Load()), call.args, call.keywords)
 
 
-class WithParameters(Call):
-    """A function with values for its parameters. A parameter that is left open is a variable of that name."""
+# Built-in policies and disciplines
+
+
+def _built_in(name: str, module: ModuleType) -> Callable[..., Any]:
+    """The built-in function of that module, named as `freshest` or as `policies.freshest`."""
+    if name.endswith(".py"):
+        raise ValueError(f"name the function too, as in {name}:function")
+    for other, role in _BUILT_IN_ROLES.items():
+        if other is not module and _unqualified(name, other) in _functions(other).keys() - _functions(module).keys():
+            raise ValueError(f"{name} is {role}, where {_BUILT_IN_ROLES[module]} is needed")
+    kind = "discipline" if module is disciplines else "policy"
+    return _functions(module)[validation.one_of(kind, _unqualified(name, module), _functions(module))]
+
+
+def _unqualified(name: str, module: ModuleType) -> str:
+    return name.removeprefix(module.__name__.removeprefix("analytic.") + ".")
+
+
+def _functions(module: ModuleType) -> dict[str, Callable[..., Any]]:
+    members = inspect.getmembers(module, inspect.isfunction)
+    return {name: member for name, member in members if member.__module__ == module.__name__ and name[0] != "_"}
+
+
+# Fields
+
+
+class Construction(Call):
+    """A call of `Queue`, `Hop` or `Network`. An error names the field in which it arose."""
+
+    def compute(self, variables: Variables) -> Any:
+        values = {}
+        for key, argument in self.arguments.items():
+            with at_key(key):
+                values[key] = argument.compute(variables)
+        return self.function(**values)
+
+
+class Parameterised(Call):
+    """A function with expressions for its parameters."""
 
     @property
     def parameters(self) -> dict[str, inspect.Parameter]:
         given = inspect.signature(self.function).parameters
         return {name: parameter for name, parameter in given.items() if parameter.kind is not parameter.VAR_POSITIONAL}
 
-    def open_parameters(self) -> None:
+    def add_variables(self) -> None:
+        """Makes each required parameter that has no value a variable of the same name."""
         for parameter in self.parameters.values():
             if parameter.default is parameter.empty and parameter.kind is not parameter.VAR_KEYWORD:
                 self.arguments.setdefault(parameter.name, Variable(parameter.name))
@@ -96,8 +146,8 @@ class WithParameters(Call):
         return {key: argument.compute(variables) for key, argument in self.arguments.items()}
 
 
-class Rule(WithParameters):
-    """A policy or a discipline. Its parameters are fixed, and the model calls it."""
+class _DecisionFunction(Parameterised):
+    """A policy or a discipline. Computing it binds its parameters, and leaves the call to the model."""
 
     @property
     def parameters(self) -> dict[str, inspect.Parameter]:
@@ -110,30 +160,9 @@ class Rule(WithParameters):
         return functools.partial(self.function, **values) if values else self.function
 
 
-def built_in_rule(name: str, module: ModuleType) -> Callable[..., Any]:
-    """The function of that module, named as `freshest` or as `policies.freshest`."""
-    if name.endswith(".py"):
-        raise ValueError(f"name the function too, as in {name}:function")
-    for other, role in _ROLES.items():
-        if other is not module and _short(name, other) in _functions(other).keys() - _functions(module).keys():
-            raise ValueError(f"{name} is {role}, where {_ROLES[module]} is needed")
-    kind = "discipline" if module is disciplines else "policy"
-    return _functions(module)[validation.one_of(kind, _short(name, module), _functions(module))]
+class ModelFunction(Parameterised):
+    """A user's function that builds a model of any kind. Computing it calls the function."""
 
-
-def _short(name: str, module: ModuleType) -> str:
-    return name.removeprefix(module.__name__.removeprefix("analytic.") + ".")
-
-
-def _functions(module: ModuleType) -> dict[str, Callable[..., Any]]:
-    members = inspect.getmembers(module, inspect.isfunction)
-    return {name: member for name, member in members if member.__module__ == module.__name__ and name[0] != "_"}
-
-
-# A user's function that builds a model of any kind, with values for its parameters.
-
-
-class ModelFunction(WithParameters):
     def compute(self, variables: Variables) -> Model:
         values = self.values(variables)
         try:
@@ -147,35 +176,18 @@ class ModelFunction(WithParameters):
         return model
 
 
-# A field that is nothing but a file may have any characters in its path.
-_FUNCTION_IN_FILE = re.compile(r"(?s)(?!(?:functools\.)?partial\()(?P<name>.+?\.py:\w+)\s*(?P<arguments>\(.*\))?")
-_EXAMPLE = "FILE.py:function(parameter=value)"
-
-
-class Construction(Call):
-    """A queue, a hop or a network. An error names the field that it is in."""
-
-    def compute(self, variables: Variables) -> Any:
-        values = {}
-        for key, argument in self.arguments.items():
-            with at_key(key):
-                values[key] = argument.compute(variables)
-        return self.function(**values)
-
-
-def field_names(kind: type) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind)]
-
-
 class FieldReader(SpecReader):
-    """Reads each file once, relative to `folder`. Without a folder, to name a file is an error."""
+    """Reads a model's fields. Each Python file is run once.
+
+    Paths are relative to `folder`. If that is None, naming a file is an error.
+    """
 
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder
         self._files: dict[Path, UserFile] = {}
 
     def construction(self, kind: type, fields: Mapping[str, Any]) -> Construction:
-        """Each field is a spec, its syntax, a ready value, or a list of those. A hop may be a table of fields."""
+        """Each field is a spec, its syntax tree, a Python value, or a list of those. A hop may be a dict of fields."""
         for key in fields:
             validation.one_of(f"field of a {kind.__name__.lower()}", key, field_names(kind))
         required = [field.name for field in dataclasses.fields(kind) if field.default is dataclasses.MISSING]
@@ -185,18 +197,18 @@ class FieldReader(SpecReader):
         arguments = {}
         for key, value in fields.items():
             with at_key(key):
-                arguments[key] = self._rule(value, modules[key]) if key in modules else self._field(key, value)
+                arguments[key] = self._decision(value, modules[key]) if key in modules else self._field(key, value)
         return Construction(kind.__name__, kind, arguments)
 
-    def model_function(self, value: Any) -> WithParameters:
+    def model_function(self, value: Any) -> Parameterised:
         """From `FILE.py:function(parameter=value)`, or from the function itself."""
         if callable(value):
             return self._with_parameters(ModelFunction, value)
-        if not isinstance(value, str) or not names_a_function(value):
+        if not isinstance(value, str) or not is_function_in_file(value):
             raise ValueError(f"write it as {_EXAMPLE}, a function that returns the model; got {value!r:.60}")
         call = _call_in_file(value)
-        file, _, in_file = ast.unparse(call.func).rpartition(":")
-        return self._with_parameters(ModelFunction, self._file(file).function(in_file), call)
+        file, _, function_name = ast.unparse(call.func).rpartition(":")
+        return self._with_parameters(ModelFunction, self._file(file).function(function_name), call)
 
     def read(self, node: ast.expr) -> Expression:
         match node:
@@ -220,40 +232,42 @@ class FieldReader(SpecReader):
                 return self.construction(Hop, value)
         return Constant(value)
 
-    def _rule(self, value: Any, module: ModuleType) -> Expression:
+    def _decision(self, value: Any, module: ModuleType) -> Expression:
         match value:
             case None | ast.Constant(value=None):
                 return Constant(None)
             case str(text) | ast.Constant(value=str(text)):
-                return self._rule(
-                    _call_in_file(text) if names_a_function(text) else parse_syntax(text, _EXAMPLE), module
+                return self._decision(
+                    _call_in_file(text) if is_function_in_file(text) else parse_syntax(text, _EXAMPLE), module
                 )
             case ast.Name():
-                return self._rule(ast.Call(value, [], []), module)
+                return self._decision(ast.Call(value, [], []), module)
             case ast.Call(func=ast.Name(id="partial"), args=[ast.Name() as function, *args], keywords=keywords):
-                return self._rule(ast.Call(function, args, keywords), module)
+                return self._decision(ast.Call(function, args, keywords), module)
             case ast.Call(func=ast.Name(id=name)):
-                file, _, in_file = name.rpartition(":")
-                rule = self._file(file).function(in_file) if file else built_in_rule(name, module)
-                if rule is disciplines.cyclic:
-                    return self.call(value, name, rule)
-                return self._with_parameters(Rule, rule, value)
+                file, _, function_name = name.rpartition(":")
+                decide = self._file(file).function(function_name) if file else _built_in(name, module)
+                if decide is disciplines.cyclic:
+                    return self.call(value, name, decide)
+                return self._with_parameters(_DecisionFunction, decide, value)
             case ast.expr():
                 raise ValueError(f"write {ast.unparse(value)!r:.60} as {_EXAMPLE}, or name a built-in one")
         if not callable(value):
             raise ValueError(f"it must be a function, got {value!r:.60}")
-        return self._with_parameters(Rule, value)
+        return self._with_parameters(_DecisionFunction, value)
 
     def _with_parameters(
-        self, kind: type[WithParameters], function: Callable[..., Any], call: ast.Call | None = None
-    ) -> WithParameters:
-        made = kind(policy_name(function), function, {})
+        self, kind: type[Parameterised], function: Callable[..., Any], call: ast.Call | None = None
+    ) -> Parameterised:
+        result = kind(policy_name(function), function, {})
         if call:
-            names = [name for name, parameter in made.parameters.items() if parameter.kind is not parameter.VAR_KEYWORD]
-            given = named_arguments(call, made.name, names, any_name=len(names) < len(made.parameters))
-            made.arguments = {key: self.read(argument) for key, argument in given.items()}
-        made.open_parameters()
-        return made
+            names = [
+                name for name, parameter in result.parameters.items() if parameter.kind is not parameter.VAR_KEYWORD
+            ]
+            given = named_arguments(call, result.name, names, any_name=len(names) < len(result.parameters))
+            result.arguments = {key: self.read(argument) for key, argument in given.items()}
+        result.add_variables()
+        return result
 
     def _path(self, name: str) -> Path:
         if self._folder is None:
@@ -261,7 +275,7 @@ class FieldReader(SpecReader):
         return self._folder / Path(name).expanduser()
 
     def _fit(self, name: str) -> Constant:
-        from experiments.storage import load_fit  # the stored formats are slow to import
+        from experiments.storage import load_fit  # only a spec that names a fit pays for this import
 
         return Constant(load_fit(self._path(name)))
 
@@ -272,20 +286,9 @@ class FieldReader(SpecReader):
         return self._files[path]
 
 
+def field_names(kind: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
+
+
 def _is_fit(text: str) -> bool:
     return text.lower().endswith(".json")
-
-
-def names_a_function(text: str) -> bool:
-    """Whether all of the text is `FILE.py:function`, with or without arguments."""
-    return _FUNCTION_IN_FILE.fullmatch(text.strip()) is not None
-
-
-def _call_in_file(text: str) -> ast.Call:
-    """The call that such a text writes. Its function is one `ast.Name`, which includes the file."""
-    found = _FUNCTION_IN_FILE.fullmatch(text.strip())
-    assert found
-    call = parse_syntax(found["name"].rpartition(":")[2] + (found["arguments"] or "()"), _EXAMPLE)
-    if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
-        raise ValueError(f"cannot read the parameters in {text!r:.60}")
-    return ast.Call(ast.Name(found["name"], ast.Load()), call.args, call.keywords)

@@ -1,4 +1,4 @@
-"""A penalty of the age, written as a formula in x."""
+"""Penalties of the age, written as formulas in x, and the objectives that `optimize` minimises."""
 
 import ast
 import math
@@ -14,10 +14,8 @@ from analytic.results import Result, penalty_statistic
 from experiments.specs.syntax import ARITHMETIC, INEQUALITIES, Constant, Expression, Input, Reader, parse_syntax
 
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
-_FUNCTIONS = {
-    f.__name__: f for f in (np.sqrt, np.exp, np.expm1, np.log, np.log1p, np.log2, np.log10, np.floor, np.ceil)
-}
-_FUNCTIONS |= {"abs": np.absolute, "min": np.minimum, "max": np.maximum}
+_FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "exp", "expm1", "log", "log1p", "log2", "log10")}
+_FUNCTIONS |= {"floor": np.floor, "ceil": np.ceil, "abs": np.absolute, "min": np.minimum, "max": np.maximum}
 # A comparison gives the floats 0 and 1, since NumPy's booleans cannot be subtracted and add up to at most 1.
 _INDICATORS = {
     op: lambda left, right, compare=compare: compare(left, right).astype(float)
@@ -25,9 +23,24 @@ _INDICATORS = {
 }
 _OPERATORS = {**ARITHMETIC, ast.Div: np.divide, ast.Pow: np.power, **_INDICATORS}
 
+# The quantity and the statistic of each objective, as the result table names them.
+_OBJECTIVES = {
+    "mean": ("aoi", "mean"),
+    "peak": ("peak", "mean"),
+    "tail": ("aoi", "tail"),
+    "quantile": ("aoi", "quantile"),
+    "penalty": ("aoi", "penalty"),
+    "peak-tail": ("peak", "tail"),
+    "peak-quantile": ("peak", "quantile"),
+    "peak-penalty": ("peak", "penalty"),
+}
+
 
 class Penalty(EqualByKey):
-    """A function of a number or an array, such as `exp(0.1*x) - 1`. A comparison, such as `x > 5`, is 1 or 0."""
+    """A vectorised function of the age, such as `exp(0.1*x) - 1`. A comparison, such as `x > 5`, is 1 or 0.
+
+    It is compared and pickled by its text.
+    """
 
     def __init__(self, text: str) -> None:
         if not isinstance(text, str):
@@ -37,7 +50,7 @@ class Penalty(EqualByKey):
 
     def __call__(self, x: ArrayLike) -> Any:
         ages = np.asarray(x, dtype=float)
-        with np.errstate(all="ignore"):  # an overflow is infinite, and whoever takes the mean reports a NaN
+        with np.errstate(all="ignore"):  # overflow gives inf; a NaN is reported where the mean is taken
             values = self._formula.compute(ages) + np.zeros(ages.shape)
         return values if ages.ndim else float(values)
 
@@ -71,23 +84,12 @@ class _PenaltyReader(Reader):
         return super().read(node)
 
 
-# What `optimize` minimises, as text: `mean`, `tail:5`, `penalty:x**2`.
-
-_OBJECTIVES = {
-    "mean": ("aoi", "mean"),
-    "peak": ("peak", "mean"),
-    "tail": ("aoi", "tail"),
-    "quantile": ("aoi", "quantile"),
-    "penalty": ("aoi", "penalty"),
-    "peak-tail": ("peak", "tail"),
-    "peak-quantile": ("peak", "quantile"),
-    "peak-penalty": ("peak", "penalty"),
-}
-
-
 @dataclass(frozen=True)
 class Objective:
-    """One row of the result table, as a function of the result."""
+    """A statistic of the age or the peak age, as a function of a result. It is one row of the result table.
+
+    `at` is the threshold of a violation probability (`tail`), or the level of a quantile.
+    """
 
     quantity: str
     statistic: str
@@ -104,6 +106,7 @@ class Objective:
 
 
 def parse_objective(text: str) -> Objective:
+    """The objective for a text such as `mean`, `tail:5`, `peak-quantile:0.99` or `penalty:x**2`."""
     name, _, argument = (text if ":" in text else text.replace("=", ":", 1)).partition(":")
     quantity, statistic = _OBJECTIVES[validation.one_of("objective", name, _OBJECTIVES)]
     if statistic == "penalty" and argument:

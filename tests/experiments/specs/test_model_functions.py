@@ -39,7 +39,7 @@ def test_parameters_are_given_or_are_variables():
     assert template.build({"rate": 2, "q": 1}) == expected
 
 
-def test_the_function_itself_serves_from_python():
+def test_the_function_itself_can_be_given_from_python():
     template = Template({"model": lambda weak: Network([1, weak])})
     assert template.build({"weak": 0.3}) == Network([1, 0.3])
 
@@ -49,7 +49,7 @@ def test_a_spec_that_ends_with_a_file_is_still_a_spec():
     assert read_model("Network([1, 1], policy=mine.py:rule(power=2))").build().policy.keywords == {"power": 2}
 
 
-def test_optimize_varies_a_parameter_and_keeps_an_int_whole(aoi):
+def test_optimize_varies_a_parameter_and_keeps_an_int_an_integer(aoi):
     def best(over):
         return json.loads(aoi(f"optimize 'my models.py:link(rate=2)' --over {over} --format json").stdout)[0]
 
@@ -76,8 +76,8 @@ def test_errors_name_their_cause(text, message):
         read_model(text).build()
 
 
-def test_other_fields_cannot_stand_beside_it():
-    with pytest.raises(ValueError, match="loss cannot stand beside model"):
+def test_other_fields_cannot_be_given_with_it():
+    with pytest.raises(ValueError, match="loss cannot be given with model"):
         Template({"model": "my models.py:link(1)", "loss": 0.1})
 
 

@@ -45,7 +45,7 @@ def test_a_spec_means_what_python_means(text):
 
 
 @pytest.mark.parametrize("text", MODELS)
-def test_options_spell_the_model_again(text):
+def test_options_give_the_same_model(text):
     words = shlex.split(read_model(text).options())
     flags = {flag[2:]: value for flag, value in zip(words[::2], words[1::2], strict=False)}
     assert (Template(flags) if flags else read_model(words[0])).build() == read_model(text).build()
@@ -130,7 +130,7 @@ def test_without_a_folder_no_file_is_read(files, fields):
         ("Network([0.9] * 10**12)", "past the limit"),
         ("Network([[[0.9] * 1000] * 1000] * 1000)", "past the limit"),
         ("Network([] * 10**30)", "past the limit"),
-        ("Network([0.9] * 1.5)", "whole number"),
+        ("Network([0.9] * 1.5)", "number of a list's copies must be .* of at least 0, got 1.5"),
         ("Network([0.9] / 2)", "must be a number"),
         ("Network([0.9^2])", r"write a power as \*\*"),
         ("Network([p for p in [1]])", "not allowed"),
@@ -158,7 +158,7 @@ def test_a_damaged_spec_is_a_model_or_a_value_error(text, data):
 
 
 @pytest.mark.parametrize(
-    ("text", "name", "expected", "whole"),
+    ("text", "name", "expected", "is_integer"),
     [
         (f"Queue({LINK})", "servers", f"Queue({LINK}, servers=2)", True),
         (f"Queue({LINK}, attempts=n + 1)", "n", f"Queue({LINK}, attempts=3)", True),
@@ -170,11 +170,11 @@ def test_a_damaged_spec_is_a_model_or_a_value_error(text, data):
         ("Network([1], aloha(0.5))", "limit", "Network([1], aloha(0.5, 2))", False),
     ],
 )
-def test_vary(text, name, expected, whole):
+def test_vary(text, name, expected, is_integer):
     template = read_model(text)
     template.vary(name)
     assert template.build({name: 2}) == read_model(expected).build()
-    assert template.is_whole(name) == whole
+    assert template.is_whole(name) == is_integer
 
 
 @pytest.mark.parametrize("name", ["rate", "servers"])
@@ -183,7 +183,7 @@ def test_an_ambiguous_name_is_refused(name):
         read_model(f"Queue({LINK}, then=[Hop(erlang(1, 2), servers=2)])").vary(name)
 
 
-def test_ready_values():
+def test_python_values():
     hop = Hop(exponential(3))
     fields = {
         "arrivals": [exponential(1)],

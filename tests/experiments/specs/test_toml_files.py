@@ -12,7 +12,7 @@ from experiments.specs.templates import read_toml
         ("name = “a”", "left double quotation mark"),
     ],
 )
-def test_a_character_that_only_looks_right_is_named(tmp_path, line, name):
+def test_a_confusable_character_is_named(tmp_path, line, name):
     (tmp_path / "study.toml").write_bytes(f'title = "a\u00a0b"\r\n{line}\r\n'.encode())
     with pytest.raises(ValueError, match=f"line 2.*{name}"):
         read_toml(tmp_path / "study.toml")
