@@ -35,10 +35,6 @@ _MAX_RATIO = 100
 _ANY_RATIO_UP_TO = 128 * MIB
 
 
-def most_unpacked(packed: int) -> int:
-    return min(MAX_UNPACKED, max(_ANY_RATIO_UP_TO, _MAX_RATIO * packed))
-
-
 def check_size(what: str, size: int, limit: int) -> None:
     if size > limit:
         raise ValueError(f"{what} is past the limit of {limit // MIB:,} MiB")
@@ -102,7 +98,7 @@ def opened(path: str | os.PathLike[str]) -> Iterator[File]:
             file = File(name, copied(iter(partial(file.stream.read, MIB), b""), name, MAX_UNPACKED))
         check_size(f"the size of {name}", file.size(), MAX_FILE)
         if unpacker := _unpacker(file):
-            limit = most_unpacked(file.size())
+            limit = min(MAX_UNPACKED, max(_ANY_RATIO_UP_TO, _MAX_RATIO * file.size()))
             file = File(name, copied(_unpacked(file, unpacker), f"the unpacked size of {name}", limit))
             if _unpacker(file):
                 raise ValueError(f"{name} is compressed more than once, and the limit is one layer")

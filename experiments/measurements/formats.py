@@ -3,16 +3,20 @@
 import json
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet
 
 from experiments.measurements import files
 from experiments.measurements.delimited import Delimited
-from experiments.measurements.files import MAX_NESTING, File, Text, check_fields, too_deep
-from experiments.measurements.sheet import LIST, TIME, Parquet, Sheet, Typed, cut_short
+from experiments.measurements.files import File, Text
+from experiments.measurements.sheet import LIST, TIME, Block, Sheet, as_text, cut_short, value_as_text
 
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 _START = re.compile(rb'\s*(\{\s*"|\[\s*([\[{"\]]|(null|NaN|-?\d[\d.eE+-]*)\s*(,|\]\s*\Z)))')
@@ -21,6 +25,126 @@ _COMMENTS = r"\A(?:\s*(?:#|//).*\n)+"  # above the JSON
 _BETWEEN = re.compile(r"[\s,]*(\][\s,]*\[?\s*)*")  # a list may end, and a second be appended
 _CUT_SHORT = object()
 _ROWS = 2**16
+_CELLS = 2**18
+
+_PARQUET = rb"PAR1"
+_ZIP = b"PK\x03\x04"
+
+
+class Typed(Sheet):
+    """An Arrow table. A nested field has a dotted name."""
+
+    line_word = "row"
+    has_stand_ins = True
+
+    def __init__(self, table: pa.Table, has_header: bool = True) -> None:
+        for field in table.schema:
+            _check_nesting(field.type, 1)
+        self._table = _flat(table)
+        super().__init__(self._table.column_names, has_header)
+
+    def blocks(self, columns: Sequence[int]) -> Iterator[Block]:
+        first = 1
+        for table in self._tables(columns, max(_CELLS // len(columns), 1000)):
+            lines = np.arange(first, first + len(table))
+            first += len(table)
+            cells = {k: column.combine_chunks() for k, column in zip(columns, table.columns, strict=True)}
+            doubts = [
+                f"column {self.names[k]!r} holds 32-bit floats, which keep only seven digits of such large times"
+                for k, column in cells.items()
+                if pa.types.is_float32(column.type) and (pc.max(column).as_py() or 0) > 2**24
+            ]
+            yield Block({k: as_text(column) for k, column in cells.items()}, lines, doubts=doubts)
+
+    def _tables(self, columns: Sequence[int], rows: int) -> Iterator[pa.Table]:
+        for start in range(0, len(self._table), rows):
+            yield self._table.select(columns).slice(start, rows)
+
+
+class Parquet(Typed):
+    """It is unpacked a block at a time."""
+
+    def __init__(self, file: File) -> None:
+        self._name = file.name
+        try:
+            metadata = pyarrow.parquet.read_metadata(file.stream)
+            leaves = [metadata.schema.column(k) for k in range(metadata.num_columns)]
+            # Text stays a dictionary until it is needed, since one long cell may stand for millions.
+            texts = [leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"]
+            self._parquet = pyarrow.parquet.ParquetFile(file.stream, metadata=metadata, read_dictionary=texts)
+            schema = self._parquet.schema_arrow
+        except (pa.ArrowException, OSError) as error:
+            raise self._damaged(error) from None
+        files.check_rows(metadata.num_rows)
+        unpacked = sum(metadata.row_group(k).total_byte_size for k in range(metadata.num_row_groups))
+        files.check_size(f"the unpacked size of {file.name}", unpacked, files.MAX_UNPACKED)
+        super().__init__(pa.Table.from_batches([], schema))
+
+    def _tables(self, columns: Sequence[int], rows: int) -> Iterator[pa.Table]:
+        names = [self.names[k] for k in columns]
+        try:
+            for group in range(self._parquet.num_row_groups):  # Arrow cannot join two groups' nested dictionaries
+                for batch in self._parquet.iter_batches(rows, [group], names, use_threads=False):
+                    table = _flat(pa.table(batch))
+                    yield table if table.column_names == names else table.select(names)
+        except (pa.ArrowException, OSError, KeyError) as error:
+            raise self._damaged(error) from None
+
+    def _damaged(self, error: Exception) -> ValueError:
+        return ValueError(f"{self._name} is a Parquet file that is cut short or cannot be read: {error!s:.200}")
+
+
+def frame_sheet(frame: Any) -> Typed:
+    """A pandas DataFrame, or any table that Arrow can take, such as one of Polars."""
+    if not isinstance(frame, pd.DataFrame):
+        return Typed(pa.table(frame))
+    has_header = not isinstance(frame.columns, pd.RangeIndex)
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    names = [".".join(filter(None, map(str, name))) if isinstance(name, tuple) else str(name) for name in frame.columns]
+    return Typed(pa.table([_as_arrow(column) for _, column in frame.items()], names=names), has_header)
+
+
+def _as_arrow(column: pd.Series) -> pa.Array:
+    try:
+        return pa.array(column, from_pandas=True)
+    except (pa.ArrowException, OverflowError, UnicodeError):  # values of several types
+        return pa.array(column.astype(object).map(value_as_text, na_action="ignore"), pa.string(), from_pandas=True)
+
+
+def _check_nesting(kind: pa.DataType, depth: int) -> None:
+    if depth > files.MAX_NESTING:
+        raise files.too_deep()
+    for k in range(kind.num_fields):
+        _check_nesting(kind.field(k).type, depth + 1)
+
+
+def _flat(table: pa.Table) -> pa.Table:
+    while any(pa.types.is_struct(field.type) for field in table.schema):
+        table = table.flatten()
+    return table
+
+
+def is_text(file: File) -> bool:
+    return file.read(0, 4) not in (_PARQUET, _ZIP)
+
+
+def file_sheet(file: File, encoding: str | None, single_column: bool | None = False) -> Sheet:
+    """`single_column` says whether lines such as 12,5 are one number or two; None leaves that to the header."""
+    if file.read(0, 4) == _PARQUET:
+        return Parquet(file)
+    if file.read(0, 4) == _ZIP:
+        from experiments.measurements.workbook import workbook_as_csv  # openpyxl is slow to load
+
+        sheet = Delimited(Text(workbook_as_csv(file)), delimiter=",")
+        sheet.line_word = "row"
+        sheet.has_stand_ins = True
+        return sheet
+    text = Text(file, encoding)
+    if is_json(text.start()):
+        files.check_size("the size of the JSON", file.size(), files.MAX_JSON)
+        return json_sheet(text.whole().decode())
+    return Delimited(text, single_column)
 
 
 def is_json(start: bytes) -> bool:
@@ -32,7 +156,7 @@ def json_sheet(text: str) -> Typed:
     try:
         return _sheet(re.sub(_COMMENTS, lambda comments: "\n" * comments[0].count("\n"), text, count=1).rstrip())
     except RecursionError:
-        raise too_deep() from None
+        raise files.too_deep() from None
     except json.JSONDecodeError as error:
         raise ValueError(f"line {error.lineno}, character {error.colno} is not valid JSON: {error.msg}") from None
     except UnicodeError:
@@ -57,7 +181,7 @@ def _sheet(text: str) -> Typed:
             last_line = text.count("\n") + 1
             warnings.warn(cut_short(f"line {last_line}"), stacklevel=2)
         tables.append(_table(batch, header))
-        check_fields({name for table in tables for name in table.column_names})
+        files.check_fields({name for table in tables for name in table.column_names})
     sheet = Typed(pa.concat_tables(tables, promote_options="default"), bool(header) or isinstance(first[0], dict))
     sheet.line_word = "record"
     sheet.skipped["cut short"] = int(is_cut)
@@ -115,7 +239,7 @@ def _table(records: list[Any], header: list[str]) -> pa.Table:
         for name, value in _fields(record):
             if name not in columns:
                 columns[name] = [None] * len(records)
-                check_fields(columns)
+                files.check_fields(columns)
             if isinstance(value, bool | list):
                 value = LIST if isinstance(value, list) else json.dumps(value)
             columns[name][row] = value
@@ -124,38 +248,10 @@ def _table(records: list[Any], header: list[str]) -> pa.Table:
 
 def _fields(record: dict[str, Any], prefix: str = "", depth: int = 1) -> Iterator[tuple[str, Any]]:
     """Each value under its dotted name."""
-    if depth > MAX_NESTING:
-        raise too_deep()
+    if depth > files.MAX_NESTING:
+        raise files.too_deep()
     for name, value in record.items():
         if isinstance(value, dict):
             yield from _fields(value, f"{prefix}{name}.", depth + 1)
         else:
             yield prefix + name, value
-
-
-# Which reader a file needs. Its content tells, and not its name.
-
-_PARQUET = rb"PAR1"
-_ZIP = b"PK\x03\x04"
-
-
-def is_text(file: File) -> bool:
-    return file.read(0, 4) not in (_PARQUET, _ZIP)
-
-
-def file_sheet(file: File, encoding: str | None, single_column: bool | None = False) -> Sheet:
-    """`single_column` says whether lines such as 12,5 are one number or two; None leaves that to the header."""
-    if file.read(0, 4) == _PARQUET:
-        return Parquet(file)
-    if file.read(0, 4) == _ZIP:
-        from experiments.measurements.workbook import workbook_as_csv  # openpyxl is slow to load
-
-        sheet = Delimited(Text(workbook_as_csv(file)), delimiter=",")
-        sheet.line_word = "row"
-        sheet.has_stand_ins = True
-        return sheet
-    text = Text(file, encoding)
-    if is_json(text.start()):
-        files.check_size("the size of the JSON", file.size(), files.MAX_JSON)
-        return json_sheet(text.whole().decode())
-    return Delimited(text, single_column)

@@ -14,8 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from experiments.measurements import numerals as dates
-from experiments.measurements.numerals import Kind, Numerals, kind_of
+from experiments.measurements.numerals import DAY, SECOND, Kind, Numerals, arrow_type, kind_of, nanoseconds
 from experiments.measurements.sheet import (
     LIST,
     STAND_INS,
@@ -171,17 +170,17 @@ class Formula(Column):
 
     def _dates(self, values: Decimals) -> pa.StringArray:
         try:
-            ticks = [None if value.is_nan() else round(value * dates.SECOND) for value in values]
+            ticks = [None if value.is_nan() else round(value * SECOND) for value in values]
             if self.kind is Kind.TIMES_OF_DAY:
-                return as_text(pa.array([tick and tick % dates.DAY for tick in ticks], pa.time64("ns")))
-            return as_text(pa.array(ticks, dates.arrow_type(self.kind)))
+                return as_text(pa.array([tick and tick % DAY for tick in ticks], pa.time64("ns")))
+            return as_text(pa.array(ticks, arrow_type(self.kind)))
         except OverflowError:
             raise ValueError(f"{self.name!r} is too large for a date; what is added to one is in seconds") from None
 
 
 def seconds(cells: Cells, kind: Kind) -> Decimals:
-    ticks, known = dates.nanoseconds(cells, kind)
-    return _decimals(pa.array(ticks, mask=~known).cast(pa.string())) / dates.SECOND
+    ticks, known = nanoseconds(cells, kind)
+    return _decimals(pa.array(ticks, mask=~known).cast(pa.string())) / SECOND
 
 
 def _decimals(numerals: pa.StringArray) -> Decimals:

@@ -20,7 +20,7 @@ from analytic import AccuracyWarning
 from analytic.results import Penalties
 from experiments.measurements.columns import Request, Table
 from experiments.measurements.files import STANDARD_INPUT, opened
-from experiments.measurements.formats import file_sheet
+from experiments.measurements.formats import file_sheet, frame_sheet
 from experiments.measurements.packets import Label, Packets, join_packets, read_packets
 from experiments.measurements.plausibility import (
     Deliveries,
@@ -31,7 +31,7 @@ from experiments.measurements.plausibility import (
     odd_delays,
     pooled_sources,
 )
-from experiments.measurements.sheet import frame_sheet, tally
+from experiments.measurements.sheet import tally
 from experiments.storage import replacing
 from experiments.tables import printable
 from simulate.run import Log

@@ -12,10 +12,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from analytic.arrays import Integers
-from experiments.measurements import columns as guessing
-from experiments.measurements import files, numerals
+from experiments.measurements import numerals
 from experiments.measurements.clock import Clock, GrowingColumn
-from experiments.measurements.columns import ANY_COLUMN, Table
+from experiments.measurements.columns import (
+    ANY_COLUMN,
+    Table,
+    sequence_column,
+    source_column,
+    time_column,
+    time_columns,
+)
 from experiments.measurements.files import MAX_SOURCES
 from experiments.measurements.formulas import Column
 from experiments.measurements.sheet import Cells, Mask, as_it_looks
@@ -39,8 +45,8 @@ class Labels:
         codes = []
         for label in encoded.dictionary.to_pylist():
             codes.append(self._codes.setdefault(as_it_looks(label), len(self._codes)))
-            if len(self._codes) > files.MAX_SOURCES:
-                problem = f"column {cells.name!r} names more sources than the limit of {files.MAX_SOURCES:,}"
+            if len(self._codes) > MAX_SOURCES:
+                problem = f"column {cells.name!r} names more sources than the limit of {MAX_SOURCES:,}"
                 raise ValueError(f"{problem}; give --source another column, or pick some with --where")
         return np.array(codes, np.int16)[encoded.indices.to_numpy()]
 
@@ -141,9 +147,9 @@ class Reading:
 def read_packets(table: Table) -> Packets:
     """From a log with a row for each packet."""
     table.keep(table.request.where)
-    times = guessing.time_columns(table)
+    times = time_columns(table)
     name = table.request.source
-    source = table.column(name, "source") if name else guessing.source_column(table, times)
+    source = table.column(name, "source") if name else source_column(table, times)
     clock, labels, reading = clock_for(times), Labels(), Reading(table, times, source, None)
     reading.run(clock, labels)
     generated, received = reading.stamps(clock)
@@ -173,7 +179,7 @@ def join_packets(sender: Table, receiver: Table) -> Packets:
     for option, name in (("sequence", request.sequence), ("source", request.source)):
         if name and not sender.optional(name):
             receiver.column(name, option)  # one log may lack it or call it something else, but not both
-    sequences = [table.optional(request.sequence) or guessing.sequence_column(table) for table in (sender, receiver)]
+    sequences = [table.optional(request.sequence) or sequence_column(table) for table in (sender, receiver)]
     near, far = _one_end(sender, "generated", sequences[0]), _one_end(receiver, "received", sequences[1])
     clock, labels = clock_for([*near.times, *far.times]), Labels()
     near.run(clock, labels)
@@ -197,11 +203,11 @@ def join_packets(sender: Table, receiver: Table) -> Packets:
 
 
 def _one_end(table: Table, role: str, sequence: Column) -> Reading:
-    source = table.optional(table.request.source) or guessing.source_column(table, [sequence])
-    time = guessing.time_column(table, role, [sequence, source])
+    source = table.optional(table.request.source) or source_column(table, [sequence])
+    time = time_column(table, role, [sequence, source])
     if time is sequence:
         raise table.undecided("the times and the sequence numbers are the same column", sequence=ANY_COLUMN)
-    return Reading(table, [time], source or guessing.source_column(table, [sequence, time]), sequence)
+    return Reading(table, [time], source or source_column(table, [sequence, time]), sequence)
 
 
 def _keys(numbers: list[pa.StringArray]) -> Integers:
@@ -241,8 +247,8 @@ def _matches(
         warnings.warn(f"{problem} of the sender's log, and are left out", stacklevel=2)
         skipped["received but never sent"] = len(unsent)
     pairs = pairs.dropna(subset="send").fillna(_NONE).astype(np.int64)
-    if (sends["earlier"] != _NONE).any():
-        _check_reuse(sent, sends[sends["earlier"] != _NONE], pairs, sequence)
+    if len(reuses := sends[sends["earlier"] != _NONE]):
+        _check_reuse(sent, reuses, pairs, sequence)
     skipped["received again"] = int(pairs["send"].duplicated().sum())
     pairs = pairs.drop_duplicates("send")
     return pairs["send"].to_numpy(), pairs["reception"].to_numpy()

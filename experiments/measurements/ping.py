@@ -156,10 +156,6 @@ class Run:
 _LOOK_AHEAD = 8
 
 
-def split_into_runs(lines: list[tuple[int, Line]]) -> list[Run]:
-    return _Splitter(lines).runs
-
-
 class _Splitter:
     def __init__(self, lines: list[tuple[int, Line]]) -> None:
         self._lines = _without_useless_numbers(lines)
@@ -189,10 +185,10 @@ class _Splitter:
             self._unclear = self._unclear or number
 
     def _take_reply(self, index: int, reply: Reply) -> None:
-        run = self._current if reply.is_duplicate and self._current else self._run_for(reply.host)
         if reply.is_duplicate:
-            run.duplicates += 1
+            (self._current or self._run_for(reply.host)).duplicates += 1
             return
+        run = self._run_for(reply.host)
         if run.is_over_at(reply, self._numbers_after(index, reply.host)):
             counts_from_0 = run.first == 0
             run = self._start(run.hosts)
@@ -287,7 +283,7 @@ def is_ping(start: bytes) -> bool:
 
 def read_ping(text: str, host: str | None = None) -> tuple[Floats, dict[str, Any]]:
     """The times in ms, and facts for the report. What the log does not show is None."""
-    runs = _of_one_host(split_into_runs(list(ping_lines(text))), host)
+    runs = _of_one_host(_Splitter(list(ping_lines(text))).runs, host)
     replies = [reply for run in runs for reply in run.replies if reply.time is not None]
     if not replies:
         raise ValueError("the ping output has no replies with a time")
