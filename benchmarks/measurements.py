@@ -1,4 +1,4 @@
-"""Fitting beside PhaseDist, and reading a log beside Polars."""
+"""Benchmarks of `fit` against PhaseDist, and of `trace` against Polars."""
 
 import tempfile
 import warnings
@@ -24,7 +24,7 @@ class _Cost(NamedTuple):
     megabytes: float
 
 
-def _beside_phasedist(bench: Bench, folder: Path) -> Iterator[tuple[Any, ...]]:
+def _against_phasedist(bench: Bench, folder: Path) -> Iterator[tuple[Any, ...]]:
     log = pd.read_csv(folder / "umts-updates.csv", sep=";")
     samples = {name: read_delays(folder / name).samples for name in ("ping-lora.txt", "ping-ipv6-timestamps.txt")}
     samples["umts-updates.csv"] = (log["S.Message.received.time.ms"] - log["S.Client.Detection.Time"]).to_numpy(float)
@@ -44,19 +44,19 @@ def _beside_phasedist(bench: Bench, folder: Path) -> Iterator[tuple[Any, ...]]:
             )
 
 
-def _growth() -> Iterator[tuple[Any, ...]]:
+def _large_fits() -> Iterator[tuple[Any, ...]]:
     for count in (10**5, 10**6):
         setup = f"import numpy, analytic; analytic.fit([1, 2]); x = numpy.random.default_rng(1).lognormal(size={count})"
         yield f"fit {count:,} lognormal samples", *fresh(setup, "analytic.fit(x)")
 
 
-def _beside_polars(bench: Bench, rows: int = 10**7, rounds: int = 3) -> Iterator[tuple[Any, ...]]:
+def _against_polars(bench: Bench, rows: int = 10**7, rounds: int = 3) -> Iterator[tuple[Any, ...]]:
     """Each round is a fresh process for each side. Ours makes the full table, and Polars only the mean ages."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "log.csv")
         with log_writer(path) as log:
             run(Queue([exponential(0.075)] * 8, exponential(1), capacity=100, loss=0.05), rows, 1, log=log)
-        results = trace(path).table(5, 0.99)  # which also spares the rounds all compiling
+        results = trace(path).table(5, 0.99)  # also compiles, so that the timed rounds do not
         ages = results.query("quantity == 'aoi' and statistic == 'mean'").value
         ours, theirs = [], []
         for _ in range(rounds):
@@ -82,10 +82,10 @@ def _with_formulas(rows: int = 10**6) -> Iterator[tuple[Any, ...]]:
 
 
 def main(bench: Bench) -> None:
-    table(["work", "seconds", "peak memory (MB)"], [*_growth(), *_with_formulas()])
-    table(["trace", "aoilab, full table", "Polars, mean ages", "ratio"], _beside_polars(bench))
+    table(["work", "seconds", "peak memory (MB)"], [*_large_fits(), *_with_formulas()])
+    table(["trace", "aoilab, full table", "Polars, mean ages", "ratio"], _against_polars(bench))
     if bench.data:
         head = ["file", "order", "aoilab (ms)", "PhaseDist (ms)", "times as fast", "log-likelihood", "PhaseDist's"]
-        table(head, _beside_phasedist(bench, bench.data))
+        table(head, _against_phasedist(bench, bench.data))
     else:
         print("Without --data the comparison with PhaseDist is left out.\n")

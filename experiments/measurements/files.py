@@ -1,4 +1,4 @@
-"""Any text file as UTF-8, a piece at a time."""
+"""Opening a measurement file: size limits, decompression, and decoding any text to UTF-8."""
 
 import bz2
 import codecs
@@ -17,8 +17,6 @@ from pathlib import Path
 from tempfile import SpooledTemporaryFile
 from typing import IO, Any, NamedTuple
 
-# How much a measurement file may hold.
-
 MIB = 2**20
 MAX_FILE = 4096 * MIB
 MAX_UNPACKED = 2048 * MIB  # also of standard input, and of a Parquet file's columns
@@ -30,9 +28,32 @@ MAX_FIELDS = 1000  # of JSON records, and of a spreadsheet's row
 MAX_NESTING = 32
 MAX_SOURCES = 1000
 
-# Logs shrink some tenfold. A small file that unpacks far beyond that is refused without unpacking all of it.
-_MAX_RATIO = 100
+# Logs compress about tenfold. A small file that expands far more is refused before all of it is decompressed.
+_MAX_COMPRESSION_RATIO = 100
 _ANY_RATIO_UP_TO = 128 * MIB
+
+STANDARD_INPUT = "-"
+_DECOMPRESSORS: dict[bytes, Callable[[], Any]] = {
+    rb"\x1f\x8b": partial(zlib.decompressobj, 16 + zlib.MAX_WBITS),
+    rb"BZh\d1AY&SY": bz2.BZ2Decompressor,
+    rb"\xfd7zXZ\x00": lzma.LZMADecompressor,
+}
+
+PIECE_BYTES = 8 * MIB
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NOT_TEXT = {
+    b"PK\x03\x04": "a spreadsheet or archive",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted spreadsheet",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
+}
+# For each byte that is not UTF-8. Five have no meaning in Windows-1252 and keep Latin-1's, so labels stay distinct.
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0x100)}
+_END_OF_FILE = b"\x1a"  # as DOS marks it
 
 
 def check_size(what: str, size: int, limit: int) -> None:
@@ -54,17 +75,9 @@ def too_deep() -> ValueError:
     return ValueError(f"the fields are nested deeper than the limit of {MAX_NESTING} levels")
 
 
-# A file or standard input as bytes that can be read more than once, unpacked if they were compressed.
-
-STANDARD_INPUT = "-"
-_UNPACKERS: dict[bytes, Callable[[], Any]] = {
-    rb"\x1f\x8b": partial(zlib.decompressobj, 16 + zlib.MAX_WBITS),
-    rb"BZh\d1AY&SY": bz2.BZ2Decompressor,
-    rb"\xfd7zXZ\x00": lzma.LZMADecompressor,
-}
-
-
 class File(NamedTuple):
+    """A named binary stream that can be read more than once."""
+
     name: str
     stream: IO[bytes]
 
@@ -82,6 +95,7 @@ class File(NamedTuple):
 
 @contextmanager
 def opened(path: str | os.PathLike[str]) -> Iterator[File]:
+    """Opens a path, or standard input for "-". gzip, bzip2 and xz are decompressed into a temporary file."""
     with ExitStack() as stack:
 
         def copied(chunks: Iterable[bytes], what: str, limit: int) -> IO[bytes]:
@@ -97,33 +111,37 @@ def opened(path: str | os.PathLike[str]) -> Iterator[File]:
         if is_input or not Path(path).is_file():  # a pipe can be read only once
             file = File(name, copied(iter(partial(file.stream.read, MIB), b""), name, MAX_UNPACKED))
         check_size(f"the size of {name}", file.size(), MAX_FILE)
-        if unpacker := _unpacker(file):
-            limit = min(MAX_UNPACKED, max(_ANY_RATIO_UP_TO, _MAX_RATIO * file.size()))
-            file = File(name, copied(_unpacked(file, unpacker), f"the unpacked size of {name}", limit))
-            if _unpacker(file):
+        if decompressor := _decompressor(file):
+            limit = min(MAX_UNPACKED, max(_ANY_RATIO_UP_TO, _MAX_COMPRESSION_RATIO * file.size()))
+            file = File(name, copied(_decompressed(file, decompressor), f"the unpacked size of {name}", limit))
+            if _decompressor(file):
                 raise ValueError(f"{name} is compressed more than once, and the limit is one layer")
         yield file
 
 
-def _unpacker(file: File) -> Callable[[], Any] | None:
+def _decompressor(file: File) -> Callable[[], Any] | None:
+    """The decompressor for the file's magic bytes, if it is compressed."""
     start = file.read(0, 16)
-    return next((unpacker for magic, unpacker in _UNPACKERS.items() if re.match(magic, start)), None)
+    return next((decompressor for magic, decompressor in _DECOMPRESSORS.items() if re.match(magic, start)), None)
 
 
-def _unpacked(file: File, unpacker: Callable[[], Any]) -> Iterator[bytes]:
-    """Stream after stream. `bz2.open` and `lzma.open` end silently at a damaged one, or at zeros between two."""
-    damaged = f"{file.name} is compressed, but is cut short or damaged"
+def _decompressed(file: File, decompressor: Callable[[], Any]) -> Iterator[bytes]:
+    """Decompresses concatenated streams.
+
+    `bz2.open` and `lzma.open` would stop silently at a damaged stream, or at zero bytes between two.
+    """
+    damaged = f"{file.name} is compressed, but is truncated or damaged"
     file.stream.seek(0)
     stream: Any = None
     while data := file.stream.read(MIB // 16):
         while stream or (data := data.lstrip(b"\0")):
-            stream = stream or unpacker()
+            stream = stream or decompressor()
             try:
                 chunk = stream.decompress(data, MIB)
             except (OSError, zlib.error, lzma.LZMAError) as error:
                 raise ValueError(f"{damaged}: {error}") from None
             yield chunk
-            data = getattr(stream, "unconsumed_tail", b"")  # only zlib hands back what it has not got to
+            data = getattr(stream, "unconsumed_tail", b"")  # only zlib returns the input that it has not consumed
             if stream.eof:
                 stream, data = None, stream.unused_data
             elif not (chunk or data):
@@ -132,27 +150,10 @@ def _unpacked(file: File, unpacker: Callable[[], Any]) -> Iterator[bytes]:
         raise ValueError(f"{damaged}: its end is missing")
 
 
-PIECE = 8 * MIB
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or archive",
-    b"\xd0\xcf\x11\xe0": "an old or encrypted spreadsheet",
-    b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
-}
-# For each byte that is not UTF-8. Five have no meaning in Windows-1252 and keep Latin-1's, so labels stay distinct.
-_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0x100)}
-_END_OF_FILE = b"\x1a"  # as DOS marks it
-
-
 class Text:
-    """A file's text without byte-order marks, each line ended by a line feed.
+    """A file's text in UTF-8, without byte-order marks, and with line feeds for line ends.
 
-    Bytes that are not Unicode are read as Windows-1252, with a warning unless `quiet`.
+    Without an `encoding`, bytes that are not Unicode are read as Windows-1252, with a warning unless `quiet`.
     """
 
     def __init__(self, file: File, encoding: str | None = None, quiet: bool = False) -> None:
@@ -169,14 +170,14 @@ class Text:
             raise ValueError(f"unknown encoding {encoding!r}") from None
 
     def start(self) -> bytes:
-        """Enough to tell what kind of text this is. It may end in the middle of a line."""
+        """The first piece, which is enough to detect the format. It may end in the middle of a line."""
         return _line_feeds(next(self._decoded(), b""))
 
     def whole(self) -> bytes:
         return _line_feeds(b"".join(self._decoded())).rstrip(_END_OF_FILE)
 
     def pieces(self) -> Iterator[bytes]:
-        """Whole lines. The last piece lacks a line feed if the file does."""
+        """The text in pieces of complete lines. The last piece lacks a line feed if the file does."""
         rest = b""
         for chunk in self._decoded():
             data = rest + chunk
@@ -191,9 +192,9 @@ class Text:
     def _decoded(self) -> Iterator[bytes]:
         errors = "strict" if self._encoding else "surrogateescape"
         decoder = codecs.getincrementaldecoder(self._encoding or "utf-8")(errors)
-        for start in count(0, PIECE):
-            chunk = self._file.read(start, PIECE)
-            is_last = len(chunk) < PIECE
+        for start in count(0, PIECE_BYTES):
+            chunk = self._file.read(start, PIECE_BYTES)
+            is_last = len(chunk) < PIECE_BYTES
             if self._encoding or not chunk.isascii() or decoder.getstate()[0]:
                 try:
                     chunk = self._as_utf8(decoder.decode(chunk, is_last).replace("\ufeff", ""))
@@ -213,12 +214,12 @@ class Text:
                 self._quiet = True
                 problem = f"{self._file.name} is not UTF-8, and was read as Windows-1252"
                 warnings.warn(f"{problem}; if names look wrong, give --encoding", stacklevel=2)
-            return text.translate(_WINDOWS).encode()
+            return text.translate(_WINDOWS_1252).encode()
 
 
 def _wide_encoding(start: bytes) -> str | None:
-    """UTF-16 or UTF-32, by its mark or by the zero bytes of its digits and Latin letters."""
-    for mark, name in _MARKS.items():
+    """Detects UTF-16 or UTF-32 by its byte-order mark, or UTF-16 by the zero bytes of its ASCII characters."""
+    for mark, name in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return name
     if start.count(0) <= len(start) / 4:

@@ -1,4 +1,7 @@
-"""JSON Lines and JSON lists. Numbers stay the text that they were written as, so they lose no digit."""
+"""Detecting a file's format, and reading JSON, Parquet and DataFrames as sheets.
+
+The format is detected from the content, never from the file's name. CSV is read by `delimited`, and xlsx by `workbook`.
+"""
 
 import json
 import re
@@ -16,26 +19,79 @@ import pyarrow.parquet
 from experiments.measurements import files
 from experiments.measurements.delimited import Delimited
 from experiments.measurements.files import File, Text
-from experiments.measurements.sheet import LIST, TIME, Block, Sheet, as_text, cut_short, value_as_text
+from experiments.measurements.sheet import (
+    LIST_CELL,
+    TIME,
+    TRUNCATED,
+    Block,
+    Sheet,
+    as_text,
+    truncation_warning,
+    value_as_text,
+)
 
+# Numbers stay text, so that they lose no digit.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
-_START = re.compile(rb'\s*(\{\s*"|\[\s*([\[{"\]]|(null|NaN|-?\d[\d.eE+-]*)\s*(,|\]\s*\Z)))')
-_TITLE = re.compile(rb"\s*\{.*\}[ \t]*\n\s*[^\s{}\[\],\"]")  # one line of JSON above a table
+_JSON_START = re.compile(rb'\s*(\{\s*"|\[\s*([\[{"\]]|(null|NaN|-?\d[\d.eE+-]*)\s*(,|\]\s*\Z)))')
+_JSON_TITLE = re.compile(rb"\s*\{.*\}[ \t]*\n\s*[^\s{}\[\],\"]")  # one line of JSON above a table
 _COMMENTS = r"\A(?:\s*(?:#|//).*\n)+"  # above the JSON
-_BETWEEN = re.compile(r"[\s,]*(\][\s,]*\[?\s*)*")  # a list may end, and a second be appended
-_CUT_SHORT = object()
-_ROWS = 2**16
-_CELLS = 2**18
+_BETWEEN_RECORDS = re.compile(r"[\s,]*(\][\s,]*\[?\s*)*")  # a list may end, and a second be appended
+_TRUNCATED_RECORD = object()
+_RECORDS_PER_BATCH = 2**16
+_CELLS_PER_BLOCK = 2**18
 
-_PARQUET = rb"PAR1"
-_ZIP = b"PK\x03\x04"
+_PARQUET_MAGIC = rb"PAR1"
+_ZIP_MAGIC = b"PK\x03\x04"
 
 
-class Typed(Sheet):
+def is_text(file: File) -> bool:
+    return file.read(0, 4) not in (_PARQUET_MAGIC, _ZIP_MAGIC)
+
+
+def file_sheet(file: File, encoding: str | None, single_column: bool | None = False) -> Sheet:
+    """The sheet in a file of any format. `single_column` is as for `delimited.Delimited`."""
+    if file.read(0, 4) == _PARQUET_MAGIC:
+        return _ParquetSheet(file)
+    if file.read(0, 4) == _ZIP_MAGIC:
+        from experiments.measurements.workbook import workbook_as_csv  # openpyxl is slow to load
+
+        sheet = Delimited(Text(workbook_as_csv(file)), delimiter=",")
+        sheet.line_word = "row"
+        sheet.has_sentinels = True
+        return sheet
+    text = Text(file, encoding)
+    if is_json(text.start()):
+        files.check_size("the size of the JSON", file.size(), files.MAX_JSON)
+        return _json_sheet(text.whole().decode())
+    return Delimited(text, single_column)
+
+
+def frame_sheet(frame: Any) -> Sheet:
+    """The sheet of a pandas DataFrame, or of any table that Arrow can convert, such as one of Polars."""
+    if not isinstance(frame, pd.DataFrame):
+        return _ArrowSheet(pa.table(frame))
+    has_header = not isinstance(frame.columns, pd.RangeIndex)
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    names = [".".join(filter(None, map(str, name))) if isinstance(name, tuple) else str(name) for name in frame.columns]
+    return _ArrowSheet(pa.table([_as_arrow(column) for _, column in frame.items()], names=names), has_header)
+
+
+def _as_arrow(column: pd.Series) -> pa.Array:
+    try:
+        return pa.array(column, from_pandas=True)
+    except (pa.ArrowException, OverflowError, UnicodeError):  # values of several types
+        return pa.array(column.astype(object).map(value_as_text, na_action="ignore"), pa.string(), from_pandas=True)
+
+
+# Arrow tables and Parquet
+
+
+class _ArrowSheet(Sheet):
     """An Arrow table. A nested field has a dotted name."""
 
     line_word = "row"
-    has_stand_ins = True
+    has_sentinels = True
 
     def __init__(self, table: pa.Table, has_header: bool = True) -> None:
         for field in table.schema:
@@ -45,31 +101,31 @@ class Typed(Sheet):
 
     def blocks(self, columns: Sequence[int]) -> Iterator[Block]:
         first = 1
-        for table in self._tables(columns, max(_CELLS // len(columns), 1000)):
+        for table in self._tables(columns, max(_CELLS_PER_BLOCK // len(columns), 1000)):
             lines = np.arange(first, first + len(table))
             first += len(table)
             cells = {k: column.combine_chunks() for k, column in zip(columns, table.columns, strict=True)}
-            doubts = [
+            messages = [
                 f"column {self.names[k]!r} holds 32-bit floats, which keep only seven digits of such large times"
                 for k, column in cells.items()
                 if pa.types.is_float32(column.type) and (pc.max(column).as_py() or 0) > 2**24
             ]
-            yield Block({k: as_text(column) for k, column in cells.items()}, lines, doubts=doubts)
+            yield Block({k: as_text(column) for k, column in cells.items()}, lines, warnings=messages)
 
     def _tables(self, columns: Sequence[int], rows: int) -> Iterator[pa.Table]:
         for start in range(0, len(self._table), rows):
             yield self._table.select(columns).slice(start, rows)
 
 
-class Parquet(Typed):
-    """It is unpacked a block at a time."""
+class _ParquetSheet(_ArrowSheet):
+    """A Parquet file, decompressed one block at a time."""
 
     def __init__(self, file: File) -> None:
         self._name = file.name
         try:
             metadata = pyarrow.parquet.read_metadata(file.stream)
             leaves = [metadata.schema.column(k) for k in range(metadata.num_columns)]
-            # Text stays a dictionary until it is needed, since one long cell may stand for millions.
+            # Text stays dictionary-encoded until needed, since one long value may be repeated millions of times.
             texts = [leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"]
             self._parquet = pyarrow.parquet.ParquetFile(file.stream, metadata=metadata, read_dictionary=texts)
             schema = self._parquet.schema_arrow
@@ -91,25 +147,7 @@ class Parquet(Typed):
             raise self._damaged(error) from None
 
     def _damaged(self, error: Exception) -> ValueError:
-        return ValueError(f"{self._name} is a Parquet file that is cut short or cannot be read: {error!s:.200}")
-
-
-def frame_sheet(frame: Any) -> Typed:
-    """A pandas DataFrame, or any table that Arrow can take, such as one of Polars."""
-    if not isinstance(frame, pd.DataFrame):
-        return Typed(pa.table(frame))
-    has_header = not isinstance(frame.columns, pd.RangeIndex)
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    names = [".".join(filter(None, map(str, name))) if isinstance(name, tuple) else str(name) for name in frame.columns]
-    return Typed(pa.table([_as_arrow(column) for _, column in frame.items()], names=names), has_header)
-
-
-def _as_arrow(column: pd.Series) -> pa.Array:
-    try:
-        return pa.array(column, from_pandas=True)
-    except (pa.ArrowException, OverflowError, UnicodeError):  # values of several types
-        return pa.array(column.astype(object).map(value_as_text, na_action="ignore"), pa.string(), from_pandas=True)
+        return ValueError(f"{self._name} is a Parquet file that is truncated or cannot be read: {error!s:.200}")
 
 
 def _check_nesting(kind: pa.DataType, depth: int) -> None:
@@ -125,36 +163,18 @@ def _flat(table: pa.Table) -> pa.Table:
     return table
 
 
-def is_text(file: File) -> bool:
-    return file.read(0, 4) not in (_PARQUET, _ZIP)
-
-
-def file_sheet(file: File, encoding: str | None, single_column: bool | None = False) -> Sheet:
-    """`single_column` says whether lines such as 12,5 are one number or two; None leaves that to the header."""
-    if file.read(0, 4) == _PARQUET:
-        return Parquet(file)
-    if file.read(0, 4) == _ZIP:
-        from experiments.measurements.workbook import workbook_as_csv  # openpyxl is slow to load
-
-        sheet = Delimited(Text(workbook_as_csv(file)), delimiter=",")
-        sheet.line_word = "row"
-        sheet.has_stand_ins = True
-        return sheet
-    text = Text(file, encoding)
-    if is_json(text.start()):
-        files.check_size("the size of the JSON", file.size(), files.MAX_JSON)
-        return json_sheet(text.whole().decode())
-    return Delimited(text, single_column)
+# JSON
 
 
 def is_json(start: bytes) -> bool:
     start = re.sub(_COMMENTS.encode(), b"", start, count=1)
-    return bool(_START.match(start)) and not _TITLE.match(start)
+    return bool(_JSON_START.match(start)) and not _JSON_TITLE.match(start)
 
 
-def json_sheet(text: str) -> Typed:
+def _json_sheet(text: str) -> _ArrowSheet:
+    """The sheet in JSON Lines, a JSON list, or one object that contains the table."""
     try:
-        return _sheet(re.sub(_COMMENTS, lambda comments: "\n" * comments[0].count("\n"), text, count=1).rstrip())
+        return _parse_json(re.sub(_COMMENTS, lambda comments: "\n" * comments[0].count("\n"), text, count=1).rstrip())
     except RecursionError:
         raise files.too_deep() from None
     except json.JSONDecodeError as error:
@@ -163,52 +183,52 @@ def json_sheet(text: str) -> Typed:
         raise ValueError("the JSON holds an escape that is no Unicode character") from None
 
 
-def _sheet(text: str) -> Typed:
+def _parse_json(text: str) -> _ArrowSheet:
     is_list = bool(re.match(r"\s*\[", text)) and not re.match(r"\s*\[[^\[\n]*\][ \t]*\n\s*\[", text)
     records = _records(text, is_list)
     first = list(islice(records, 2))
     if len(first) == 1 and not is_list:
-        first = _records_within(first[0])
+        first = _records_in_object(first[0])
     if not first:
         raise ValueError("the JSON has no rows")
     header = first.pop(0) if _is_header(first[0]) else []
     records = chain(first, records)
     tables = [pa.table({})]
-    is_cut = False
-    while batch := list(islice(records, _ROWS)):
-        if is_cut := batch[-1] is _CUT_SHORT:
+    is_truncated = False
+    while batch := list(islice(records, _RECORDS_PER_BATCH)):
+        if is_truncated := batch[-1] is _TRUNCATED_RECORD:
             batch.pop()
             last_line = text.count("\n") + 1
-            warnings.warn(cut_short(f"line {last_line}"), stacklevel=2)
-        tables.append(_table(batch, header))
+            warnings.warn(truncation_warning(f"line {last_line}"), stacklevel=2)
+        tables.append(_records_as_table(batch, header))
         files.check_fields({name for table in tables for name in table.column_names})
-    sheet = Typed(pa.concat_tables(tables, promote_options="default"), bool(header) or isinstance(first[0], dict))
+    sheet = _ArrowSheet(pa.concat_tables(tables, promote_options="default"), bool(header) or isinstance(first[0], dict))
     sheet.line_word = "record"
-    sheet.skipped["cut short"] = int(is_cut)
+    sheet.skipped[TRUNCATED] = int(is_truncated)
     return sheet
 
 
 def _records(text: str, is_list: bool) -> Iterator[Any]:
-    """The items of one list, or values that follow one another, without holding them all."""
+    """The items of one list, or else consecutive top-level values, parsed one at a time."""
     end = start = text.index("[") + 1 if is_list else 0
-    while (between := _BETWEEN.match(text, end)) and between.end() < len(text):
+    while (between := _BETWEEN_RECORDS.match(text, end)) and between.end() < len(text):
         try:
             record, end = _DECODER.raw_decode(text, between.end())
         except json.JSONDecodeError:
             if is_list or end == start or not _is_unfinished_line(text[between.end() :]):
                 raise
-            record, end = _CUT_SHORT, len(text)
+            record, end = _TRUNCATED_RECORD, len(text)
         yield record
     if is_list and not text[end:].endswith("]"):
-        raise ValueError("the JSON list has no closing bracket, so the file is cut short")
+        raise ValueError("the JSON list has no closing bracket, so the file is truncated")
 
 
 def _is_unfinished_line(text: str) -> bool:
     return "\n" not in text and text.count("{") + text.count("[") > text.count("}") + text.count("]")
 
 
-def _records_within(document: Any) -> list[Any]:
-    """The rows of a lone object: its one list, or its columns of equal length, as lists or as pandas writes them."""
+def _records_in_object(document: Any) -> list[Any]:
+    """The rows in a single object: its one list, or its columns of equal length, as lists or as pandas writes them."""
     if not isinstance(document, dict):
         return [document]
     if {"columns", "data"} <= document.keys() and isinstance(document["data"], list):
@@ -230,7 +250,7 @@ def _is_header(record: Any) -> bool:
     return is_text and bool(record) and not any(map(TIME.fullmatch, record))
 
 
-def _table(records: list[Any], header: list[str]) -> pa.Table:
+def _records_as_table(records: list[Any], header: list[str]) -> pa.Table:
     columns: dict[str, list[str | None]] = {}
     for row, record in enumerate(records):
         if not isinstance(record, dict):
@@ -241,7 +261,7 @@ def _table(records: list[Any], header: list[str]) -> pa.Table:
                 columns[name] = [None] * len(records)
                 files.check_fields(columns)
             if isinstance(value, bool | list):
-                value = LIST if isinstance(value, list) else json.dumps(value)
+                value = LIST_CELL if isinstance(value, list) else json.dumps(value)
             columns[name][row] = value
     return pa.table({name: pa.array(column, pa.string()) for name, column in columns.items()})
 

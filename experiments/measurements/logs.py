@@ -1,4 +1,4 @@
-"""Logs of generation and reception times."""
+"""`trace`: the ages that a real system had, from its log of generation and reception times."""
 
 import html
 import os
@@ -24,12 +24,12 @@ from experiments.measurements.formats import file_sheet, frame_sheet
 from experiments.measurements.packets import Label, Packets, join_packets, read_packets
 from experiments.measurements.plausibility import (
     Deliveries,
+    age_warnings,
     check_order,
     clear_placeholders,
-    odd_ages,
-    odd_clocks,
-    odd_delays,
-    pooled_sources,
+    clock_warnings,
+    delay_warnings,
+    pooling_warnings,
 )
 from experiments.measurements.sheet import tally
 from experiments.storage import replacing
@@ -37,19 +37,50 @@ from experiments.tables import printable
 from simulate.run import Log
 from simulate.statistics.sample import Measured, put_in_order
 
-Given: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+_LogInput: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
 _SOURCES_SHOWN = 20
 
 
 @dataclass(frozen=True, repr=False)
 class Trace:
-    """The ages in a log: a sample for each source's label, their `unit`, and a sentence on how the file was read."""
+    """The ages measured in a log, as `trace` returns them.
+
+    Attributes:
+        sources: The sample of each source, by its label; the label is 0 if the log names no source. A sample has the
+            distributions `aoi`, `peak` and `delay`, and the packet `counts`.
+        unit: The unit of all times, such as "ms". It is "s" for dates, and "the file's own unit" if the log names none.
+        summary: How the log was read: the unit, the numbers of rows read and skipped, and the columns used.
+
+    Examples:
+        >>> log = trace("examples/split-stamp.csv", generated="sec + nanosec / 1e9")
+        >>> list(log.sources), log.unit
+        ([0], 's')
+        >>> round(log.sources[0].aoi.mean().value, 3)
+        0.303
+    """
 
     sources: dict[Label, Measured]
     unit: str
     summary: str
 
     def table(self, tail: ArrayLike = (), quantile: ArrayLike = (), penalty: Penalties = ()) -> pd.DataFrame:
+        """The statistics of all sources in one table.
+
+        Args:
+            tail: Thresholds x, for each of which the violation probability P(· > x) is added.
+            quantile: Levels, such as 0.99, for each of which the quantile is added.
+            penalty: A function of the age, or a list of them. The mean of each is added.
+
+        Returns:
+            A DataFrame with a row for each source and statistic, and the same columns as the table of a simulation.
+
+        Examples:
+            >>> import pandas as pd
+            >>> log = trace(pd.DataFrame({"sent": [0, 2, 4], "received": [1, 3, 5]}))
+            >>> log.table(tail=2.5).query("quantity == 'aoi' and statistic == 'tail'").value.round(3).tolist()
+            [0.25]
+        """
         tables = [source.table(tail, quantile, penalty) for source in self.sources.values()]
         return pd.concat(tables, ignore_index=True)
 
@@ -66,7 +97,7 @@ class Trace:
     def _overview(self) -> pd.DataFrame:
         rows = [
             {"source": label}
-            | {fate: f"{source.counts[fate]:,}" for fate in ("generated", "lost", "stale")}
+            | {outcome: f"{source.counts[outcome]:,}" for outcome in ("generated", "lost", "stale")}
             | {"mean AoI": source.aoi.mean(), "mean peak": source.peak.mean()}
             for label, source in list(self.sources.items())[:_SOURCES_SHOWN]
         ]
@@ -74,28 +105,48 @@ class Trace:
 
 
 def trace(
-    file: Given,
+    file: _LogInput,
     generated: str | None = None,
     received: str | None = None,
     source: str | None = None,
     *,
     decimal: str | None = None,
     encoding: str | None = None,
-    receiver: Given | None = None,
+    receiver: _LogInput | None = None,
     sequence: str | None = None,
     where: str | None = None,
 ) -> Trace:
-    """Read a log, in which a row is a packet and an empty reception cell a lost one.
+    """Measures the age of information in a log of packets.
+
+    Each row is a packet, in any order, with its generation and reception time. An empty reception time marks a lost
+    packet. A source's age is measured from its first fresh delivery to its last. Columns with usual names, such as
+    `sent`, `rx_time` or `device_id`, are found without being given. Data that were probably misread give a warning.
 
     Args:
-        file: A path, "-" for standard input, or a DataFrame.
-        generated, received, source: Columns, by name or by number from 1. Obvious names need not be given.
-            A time may be a formula of columns, such as "sec + nanosec / 1e9".
-        decimal: "point" or "comma", where the file leaves that open.
-        encoding: The code page of a file that is not Unicode or Windows-1252.
+        file: A DataFrame, a path, or "-" for standard input. A file may be CSV, JSON, Parquet or xlsx, and compressed.
+        generated: The column of generation times: its name, its number from 1, or a formula of columns such as
+            "sec + nanosec / 1e9".
+        received: The column of reception times, given in the same way.
+        source: The name or number of the column that labels the sources. Without such a column, there is one source.
+        decimal: The decimal mark, "point" or "comma", for a file in which it is ambiguous.
+        encoding: The encoding of a file that is neither Unicode nor Windows-1252, such as "cp1251".
         receiver: The receiver's log, if `file` is only the sender's. A packet that is not in it is lost.
-        sequence: The column on which those two are joined.
-        where: The rows to read, such as 'topic == "gps" and size < 100'. Like a formula, it is parsed, never run.
+        sequence: The column of sequence numbers on which those two logs are joined.
+        where: A condition that selects rows, such as 'topic == "gps" and size < 100'. Like a formula, it is parsed and
+            never run as code.
+
+    Returns:
+        A `Trace`, with the measured ages of each source.
+
+    Raises:
+        ValueError: If the log cannot be read, the choice of columns is ambiguous, or the times cannot come from one
+            clock.
+
+    Examples:
+        >>> import pandas as pd
+        >>> log = trace(pd.DataFrame({"sent_ms": [0, 100, 200, 300], "received_ms": [20, 120, None, 320]}))
+        >>> round(log.sources[0].aoi.mean().value, 1), log.unit, log.sources[0].counts["lost"]
+        (103.3, 'ms', 1)
     """
     logs = [file] if receiver is None else [file, receiver]
     paths = [os.fspath(log) for log in logs if isinstance(log, str | os.PathLike)]
@@ -122,8 +173,8 @@ def trace(
     return Trace(sources, packets.clock.unit, _summary(packets))
 
 
-def _table(stack: ExitStack, log: Given, request: Request, role: str | None = None) -> Table:
-    """With a `role` it is one of two logs, and messages say which."""
+def _table(stack: ExitStack, log: _LogInput, request: Request, role: str | None = None) -> Table:
+    """Opens a log. `role` is given if it is one of two, and messages then name the log."""
     name = f"the {role}'s log"
     try:
         if isinstance(log, str | os.PathLike):
@@ -140,28 +191,29 @@ def _table(stack: ExitStack, log: Given, request: Request, role: str | None = No
 
 
 def _measured(packets: Packets) -> Iterator[tuple[Label, Measured]]:
+    """Each source's label and sample. The warnings about them are issued at the end."""
     generated, received = packets.generated, packets.received
     origin, _ = generated.extent(generated.known)
     first, last = received.extent(packets.arrived())
-    doubts: dict[str, str] = {}
+    messages: dict[str, str] = {}  # the first warning of each kind
     for label, rows, lost in packets.by_source():
         deliveries = Deliveries(rows, generated.ticks[rows] - origin, received.ticks[rows] - origin)
-        doubts = dict(odd_clocks(packets, deliveries, last - first)) | doubts
-        doubts = dict(odd_delays(packets, deliveries, label)) | doubts
-        put_in_order(deliveries.born, deliveries.seen, rows)  # which spares Measured its copies
-        measured = Measured(label, deliveries.born, deliveries.seen, lost, packets.clock.rate)
-        doubts = dict(odd_ages(packets, deliveries, measured)) | doubts
+        messages = dict(clock_warnings(packets, deliveries, last - first)) | messages
+        messages = dict(delay_warnings(packets, deliveries, label)) | messages
+        put_in_order(deliveries.generated, deliveries.received, rows)  # in place, so that Measured needs no copies
+        measured = Measured(label, deliveries.generated, deliveries.received, lost, packets.clock.rate)
+        messages = dict(age_warnings(packets, deliveries, measured)) | messages
         if not measured.window:
             message = f"source {label} has fewer than two fresh deliveries, so no age"
             warnings.warn(message, AccuracyWarning, stacklevel=3)
         yield label, measured
-    for doubt in [*doubts.values(), *islice(pooled_sources(packets), 3)]:
-        warnings.warn(doubt, stacklevel=3)
+    for message in [*messages.values(), *islice(pooling_warnings(packets), 3)]:
+        warnings.warn(message, stacklevel=3)
 
 
 def _summary(packets: Packets) -> str:
     ends = {"generated": packets.generated, "received": packets.received}
-    chosen = [f"{role}: {stamps.column.name}{stamps.table.sheet.of_file}" for role, stamps in ends.items()]
+    chosen = [f"{role}: {timestamps.column.name}{timestamps.table.sheet.of_file}" for role, timestamps in ends.items()]
     chosen.append(f"source: {packets.source.name}" if packets.source else "all rows are one source")
     if packets.joined_on:
         chosen.append(f"joined on: {' and '.join(dict.fromkeys(column.name for column in packets.joined_on))}")
@@ -171,7 +223,7 @@ def _summary(packets: Packets) -> str:
 
 @contextmanager
 def log_writer(path: Path) -> Iterator[Log]:
-    """A `log` for `simulate.run` that writes what `trace` reads."""
+    """A `log` callback for `simulate.run`, which writes a CSV file that `trace` reads."""
     schema = pa.schema({"source": pa.int64(), "generated": pa.float64(), "received": pa.float64()})
     with replacing(path) as scratch, pyarrow.csv.CSVWriter(str(scratch), schema) as writer:
         yield lambda *columns: writer.write(pa.table([pa.array(c, from_pandas=True) for c in columns], schema=schema))

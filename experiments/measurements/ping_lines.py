@@ -1,67 +1,18 @@
-"""What a line of ping or fping says, told from its shape: its numbers, addresses and signs, in any language.
+"""Classifying the lines of ping and fping by their numbers, addresses and signs, so that the language does not matter.
 
-Text outside ASCII is first turned into "~", so that the code page does not matter. No code page of a console uses a
-digit, "=", "<" or ":" as part of another character.
+Non-ASCII text is first replaced by "~", so that the code page does not matter either. No console code page uses the
+byte of a digit, "=", "<" or ":" within another character.
 """
 
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-# The kinds of line in a ping log.
+EXCERPT_START = 100  # a log without a header is taken as an excerpt if its numbers begin here or later
 
-EXCERPT = 100  # a log without a header that begins at this number or later is part of a longer one
-
-
-class Header(NamedTuple):
-    """A run begins."""
-
-    hosts: list[str]  # the target's name and address, as far as they are given
-    first_number: int
-
-
-class Reply(NamedTuple):
-    host: str | None
-    number: int | None
-    time: float | None  # in ms
-    is_bound: bool = False  # as in time<1ms, or a time of 0: `time` is then the bound
-    is_duplicate: bool = False
-    first_number: int | None = None  # of its run, if the line shows it
-
-
-class Notice(NamedTuple):
-    """A numbered request is overdue, or met an error."""
-
-    host: str | None
-    number: int
-
-
-class Failure(NamedTuple):
-    """What Windows prints in place of a reply: a sentence without numbers."""
-
-    has_address: bool  # a router's "unreachable", which Windows counts as received
-
-
-class Summary(NamedTuple):
-    host: str | None
-    sent: int
-    received: int
-    times: tuple[float, ...] = ()  # fping -C lists them
-
-
-class Remark(NamedTuple):
-    """Any other text. `is_expected` if it is known not to stand for a request."""
-
-    hosts: list[str]
-    is_expected: bool
-
-
-Line = Header | Reply | Notice | Failure | Summary | Remark
-
-
-_PLAIN = str.maketrans("\u00a0\u202f：，＝＜（）％。", "  :,=<()%.")
-_FOREIGN = re.compile(r"[^\x00-\x7f]+")
-_STAMP = re.compile(
+_TO_ASCII = str.maketrans("\u00a0\u202f：，＝＜（）％。", "  :,=<()%.")
+_NON_ASCII = re.compile(r"[^\x00-\x7f]+")
+_TIMESTAMP = re.compile(
     r"\[?\d{9,}([.,]\d+)?\]?:? +"  # seconds since 1970
     r"|[^=]{0,32}?(?<![:\da-f])\d\d?:\d\d:\d\d(?![\da-f]|:[\da-f:])([.,]\d+)?"  # any date and a time, but no IPv6
     r"(z|[+-]\d\d:?\d\d| [ap]m\b)?(( [a-z]{3,5})? 20\d\d\b(?! bytes))?\]?[-:|>,; \t]*",  # zone and year
@@ -93,7 +44,59 @@ _FPING_LIST = re.compile(r"(\d+(\.\d+)?|-)( (\d+(\.\d+)?|-))+")
 _FPING_ONCE = re.compile(r"(\S+) is (?:alive \((\d+\.?\d*) ms\)|unreachable)")
 
 
+class Header(NamedTuple):
+    """The line with which a run of ping begins."""
+
+    hosts: list[str]  # the target's name and address, as far as they are given
+    first_number: int
+
+
+class Reply(NamedTuple):
+    """An echo reply. `number` is its sequence number, which Windows does not print."""
+
+    host: str | None
+    number: int | None
+    time: float | None  # in ms
+    is_bound: bool = False  # as in time<1ms, or a time of 0: `time` is then the bound
+    is_duplicate: bool = False
+    first_number: int | None = None  # of its run, if the line shows it
+
+
+class Notice(NamedTuple):
+    """A line that reports a timeout or an error for a numbered request."""
+
+    host: str | None
+    number: int
+
+
+class Failure(NamedTuple):
+    """What Windows prints in place of a reply: a sentence without numbers."""
+
+    has_address: bool  # a router's "unreachable", which Windows counts as received
+
+
+class Summary(NamedTuple):
+    """The counts of requests and replies since the start of a run."""
+
+    host: str | None
+    sent: int
+    received: int
+    times: tuple[float, ...] = ()  # fping -C lists them
+
+
+class Remark(NamedTuple):
+    """Any other text. `is_expected` is True if it is known not to stand for a request."""
+
+    hosts: list[str]
+    is_expected: bool
+
+
+Line = Header | Reply | Notice | Failure | Summary | Remark
+
+
 class _Field(NamedTuple):
+    """A part of a line such as `time=12.5 ms`."""
+
     name: str
     sign: str
     number: str
@@ -101,12 +104,12 @@ class _Field(NamedTuple):
 
 
 def ping_lines(text: str) -> Iterator[tuple[int, Line]]:
-    """Each line that is not empty, with its number."""
-    text = re.sub(r"(?<=\d)( ?)[µμ]s", r"\1us", _COLOUR.sub("", text).translate(_PLAIN))
-    for number, line in enumerate(_FOREIGN.sub("~", text).split("\n"), 1):
+    """The line number and the classification of each line that is not empty."""
+    text = re.sub(r"(?<=\d)( ?)[µμ]s", r"\1us", _COLOUR.sub("", text).translate(_TO_ASCII))
+    for number, line in enumerate(_NON_ASCII.sub("~", text).split("\n"), 1):
         line = line[:500].strip(' \t"')
-        if stamp := _STAMP.match(line):
-            line = line[stamp.end() :]
+        if timestamp := _TIMESTAMP.match(line):
+            line = line[timestamp.end() :]
         # A ping that is killed leaves half a line, and the next run is appended to it.
         for part in re.split(r"(?<=.)(?=PING \S+ ?\()", line) if "PING" in line else [line]:
             if part:
@@ -123,8 +126,8 @@ def _fping(line: str) -> Line | None:
         number = int(request[2])
         if not request[3]:
             return Notice(host, number)
-        reply = _timed(host, number, "=", request[3], 1, bool(request[1]))
-        return reply._replace(first_number=0) if number < EXCERPT else reply
+        reply = _timed_reply(host, number, "=", request[3], 1, bool(request[1]))
+        return reply._replace(first_number=0) if number < EXCERPT_START else reply
     if summary := _FPING_SUMMARY.match(rest):
         return Summary(host, int(summary[1]), int(summary[2]))
     if _FPING_LIST.fullmatch(rest) and re.search(r"[.-]", rest):
@@ -140,8 +143,8 @@ def _ping(line: str) -> Line:
     if fields and (reply := _reply(line, fields, host)):
         return reply
     if number := _SEQUENCE.search(line):
-        is_cut_reply = re.match(r"\d+ ", line) and len(line) - number.end() < 6
-        return Remark([], True) if is_cut_reply else Notice(None, int(number[1]))
+        is_truncated_reply = re.match(r"\d+ ", line) and len(line) - number.end() < 6
+        return Remark([], True) if is_truncated_reply else Notice(None, int(number[1]))
     if not address and (summary := _summary(line, fields)):
         return summary
     hosts = _hosts(line, address)
@@ -185,12 +188,12 @@ def _reply(line: str, fields: list[_Field], host: str | None) -> Reply | None:
     is_duplicate = "DUP" in line
     if not has_time:
         return Reply(host, number, None, is_duplicate=is_duplicate)
-    return _timed(host, number, sign, time, _MILLISECONDS.get(unit, 1), is_duplicate)
+    return _timed_reply(host, number, sign, time, _MILLISECONDS.get(unit, 1), is_duplicate)
 
 
-def _timed(host: str | None, number: int | None, sign: str, time: str, scale: float, is_duplicate: bool) -> Reply:
-    whole, _, decimals = time.replace(",", ".").partition(".")
-    value = float(f"{whole}.{decimals}")
+def _timed_reply(host: str | None, number: int | None, sign: str, time: str, scale: float, is_duplicate: bool) -> Reply:
+    integer, _, decimals = time.replace(",", ".").partition(".")
+    value = float(f"{integer}.{decimals}")
     if value == 0:
         return Reply(host, number, scale * 10.0 ** -len(decimals), True, is_duplicate)
     return Reply(host, number, scale * value, sign == "<", is_duplicate)

@@ -11,17 +11,26 @@ from numpy.typing import ArrayLike
 from analytic import validation
 from analytic.arrays import EqualByKey
 from analytic.results import Result, penalty_statistic
-from experiments.specs.syntax import ARITHMETIC, INEQUALITIES, Constant, Expression, Input, Reader, parse_syntax
+from experiments.specs.syntax import (
+    ARITHMETIC,
+    INEQUALITIES,
+    Constant,
+    Expression,
+    Input,
+    Operators,
+    Reader,
+    parse_syntax,
+)
 
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 _FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "exp", "expm1", "log", "log1p", "log2", "log10")}
 _FUNCTIONS |= {"floor": np.floor, "ceil": np.ceil, "abs": np.absolute, "min": np.minimum, "max": np.maximum}
 # A comparison gives the floats 0 and 1, since NumPy's booleans cannot be subtracted and add up to at most 1.
-_INDICATORS = {
+_INDICATORS: Operators = {
     op: lambda left, right, compare=compare: compare(left, right).astype(float)
     for op, compare in {**INEQUALITIES, ast.Eq: np.equal}.items()
 }
-_OPERATORS = {**ARITHMETIC, ast.Div: np.divide, ast.Pow: np.power, **_INDICATORS}
+_OPERATORS: Operators = {**ARITHMETIC, ast.Div: np.divide, ast.Pow: np.power, **_INDICATORS}
 
 # The quantity and the statistic of each objective, as the result table names them.
 _OBJECTIVES = {

@@ -20,7 +20,7 @@ def write(tmp_path):
 
 
 @pytest.fixture
-def told():
+def warned():
     """Returns all warnings so far as one text."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         yield lambda: "\n".join(str(warning.message) for warning in caught)

@@ -80,7 +80,7 @@ def test_what_cannot_be_delays(write, text, message):
         ("t\n1700000000.1\n1700000000.4\n1700000001.2\n1700000003\n", None, "clock"),
     ],
 )
-def test_what_looks_like_no_samples(write, text, column, message):
+def test_columns_that_do_not_look_like_samples(write, text, column, message):
     with pytest.warns(UserWarning, match=message):
         read_delays(write(text), column)
 

@@ -110,7 +110,7 @@ def test_what_cannot_be_read_names_its_cause(read, text, message):
         read(text)
 
 
-def test_guesses_and_skipped_lines_are_told(read):
+def test_guesses_and_skipped_lines_are_reported(read):
     assert read("delay\ntimeout\n1\n2\nNA\n").facts["skipped"] == "1 above the header, 1 missing"
     with pytest.warns(UserWarning, match="--column 2"):
         assert read("Run 3\n1,12\n2,14\n").samples.tolist() == [1.12, 2.14]

@@ -20,10 +20,8 @@ from typer.testing import CliRunner
 
 from experiments import trace
 from experiments.cli import app
-from experiments.measurements import files as file_limits
-from experiments.measurements import files as text
 from experiments.measurements.delays import read_delays
-from experiments.measurements.delimited import cells
+from experiments.measurements.delimited import split_line
 
 FRAME = pd.DataFrame({"node": "a", "sent": [0, 2, 1, 4, 5], "received": [1, 3, 4, 7, None]})
 CSV = FRAME.to_csv(index=False).encode()
@@ -98,9 +96,9 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_every_format_gives_the_same(write, told, form):
+def test_every_format_gives_the_same(write, warned, form):
     assert ages(trace(write(FORMS[form]))) == EXPECTED
-    assert not told()
+    assert not warned()
 
 
 @pytest.mark.parametrize("form", ["gzip", "lines", "parquet", "xlsx"])
@@ -179,9 +177,9 @@ def test_sources_that_are_not_text_stay_apart(write, labels):
 
 
 @given(st.text('a1,; "', max_size=12), st.sampled_from(",;|"))
-def test_a_line_is_cut_as_by_python_s_reader(line, delimiter):
+def test_a_line_is_split_as_by_python_s_reader(line, delimiter):
     (row,) = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
-    assert cells(line, delimiter) == [cell.strip() for cell in row]
+    assert split_line(line, delimiter) == [cell.strip() for cell in row]
 
 
 def test_a_long_cell_leaves_python_s_reader_as_it_is(write):
@@ -213,7 +211,7 @@ def test_a_workbook_s_formula_without_a_value(write):
 
 @pytest.mark.parametrize(("start", "error"), [(pd.Timedelta(0), 1e-9), (pd.Timestamp("2024-03-01 12:00"), 1e-6)])
 @pytest.mark.parametrize("delay", [0.0014, 0.003])
-def test_a_workbook_s_times_finer_than_a_millisecond(write, told, start, error, delay):
+def test_a_workbook_s_times_finer_than_a_millisecond(write, warned, start, error, delay):
     rows = [
         [start + pd.Timedelta(seconds=k), start + pd.Timedelta(microseconds=round(1e6 * (k + delay)))]
         for k in range(1, 5)
@@ -222,10 +220,10 @@ def test_a_workbook_s_times_finer_than_a_millisecond(write, told, start, error, 
     assert found == pytest.approx(delay, abs=1e-12 if delay == 0.003 else error)
 
 
-def test_a_workbook_s_merged_cells(write, told):
+def test_a_workbook_s_merged_cells(write, warned):
     rows = [["Run 3"], ["node", "sent", "received"], ["a", 0, 1], [None, 2, 3], ["b", 0, 2], [None, 4, 5]]
     log = trace(write(workbook(rows, merged=["A1:C1", "A3:A4", "A5:A6"])))
-    assert ({label: source.aoi.mean().value for label, source in log.sources.items()}, told()) == (
+    assert ({label: source.aoi.mean().value for label, source in log.sources.items()}, warned()) == (
         {"a": 2, "b": 3.5},
         "",
     )
@@ -275,14 +273,14 @@ def test_the_size_of_a_piece_changes_nothing(write, monkeypatch, code):
     path = write((content + content.split("\n")[0] + "\n").encode(code))
     with pytest.warns(UserWarning, match="line breaks"):
         whole = trace(path)
-        monkeypatch.setattr(text, "PIECE", 501)
+        monkeypatch.setattr("experiments.measurements.files.PIECE_BYTES", 501)
         pieces = trace(path)
     assert pieces.summary == whole.summary
     pd.testing.assert_frame_equal(pieces.table(), whole.table(), rtol=1e-9, atol=1e-9)
 
 
 def test_lines_keep_their_numbers_across_pieces(write, monkeypatch):
-    monkeypatch.setattr(text, "PIECE", 100)
+    monkeypatch.setattr("experiments.measurements.files.PIECE_BYTES", 100)
     with pytest.raises(ValueError, match="line 103, column 'received'"):
         trace(write("Title\nsent,received\n" + "1,2\n\n" * 50 + "3,x\n" + "1,2\n" * 50))
 
@@ -301,15 +299,15 @@ def nested(depth):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (FORMS["gzip"][:-9], "cut short"),
+        (FORMS["gzip"][:-9], "truncated"),
         (gzip.compress(FORMS["gzip"]), "more than once"),
         *((packer.compress(CSV) + b"?" + packer.compress(CSV)[1:], "damaged") for packer in (gzip, bz2, lzma)),
-        *((packer.compress(CSV) + packer.compress(CSV)[:-9], "cut short") for packer in (bz2, lzma)),
-        (FORMS["parquet"][:-9], "cut short"),
+        *((packer.compress(CSV) + packer.compress(CSV)[:-9], "truncated") for packer in (bz2, lzma)),
+        (FORMS["parquet"][:-9], "truncated"),
         (FORMS["xlsx"][:-99], "damaged"),
         (zipped("log.csv", CSV), "unpack it"),
         (zipped("xl/a.xml", "<"), "damaged"),
-        (FORMS["records"][:-1], "cut short"),
+        (FORMS["records"][:-1], "truncated"),
         (FORMS["lines"].replace(":2,", ":2,,"), "line 2, character"),
         ('{"a": [{"x": 1}], "b": [{"x": 1}]}', "several lists"),
         ("[]", "no rows"),
@@ -341,7 +339,7 @@ def test_what_cannot_be_read(write, content, message):
     ids=range(8),
 )
 def test_limits(write, monkeypatch, limit, content):
-    monkeypatch.setattr(file_limits, limit, 4)
+    monkeypatch.setattr(f"experiments.measurements.files.{limit}", 4)
     with pytest.raises(ValueError, match="limit of"):
         trace(write(content))
 

@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from experiments import trace
-from experiments.measurements import files as text
 from experiments.measurements.delays import read_delays
 
 
@@ -27,9 +26,9 @@ def age(log):
         ("time-and-delay.txt", "`1` - `3`", "1", "0.07"),
     ],
 )
-def test_split_stamps_and_times_with_delays(files, told, name, generated, received, mean):
+def test_split_timestamps_and_times_with_delays(files, warned, name, generated, received, mean):
     log = trace(files / name, generated, received)
-    assert (f"{age(log):.4g}", log.unit, told()) == (mean, "s", "")
+    assert (f"{age(log):.4g}", log.unit, warned()) == (mean, "s", "")
 
 
 def test_on_the_command_line(aoi, files):
@@ -47,8 +46,8 @@ def test_on_the_command_line(aoi, files):
 def test_nanoseconds_since_1970_lose_nothing(packets):
     frame = pd.DataFrame([(1_700_000_000 + k, *packet) for k, packet in enumerate(packets)], columns=["a", "b", "lag"])
     mean = Fraction(int(frame.lag.sum()), len(frame))
-    for born, lag, scale in [("a + b / 1e9", "lag / 1e9", 1e-9), ("a * 1e9 + b", "lag", 1)]:
-        delay = trace(frame, born, f"{born} + {lag}").sources[0].delay.mean().value
+    for generated, lag, scale in [("a + b / 1e9", "lag / 1e9", 1e-9), ("a * 1e9 + b", "lag", 1)]:
+        delay = trace(frame, generated, f"{generated} + {lag}").sources[0].delay.mean().value
         assert delay == pytest.approx(float(mean) * scale, rel=1e-12, abs=0)
 
 
@@ -67,13 +66,13 @@ def test_a_number_in_a_formula_keeps_its_digits(write):
         ["1s", "2s", "3s", "4s"],
     ],
 )
-def test_any_kind_of_time_takes_a_delay_and_a_missing_one_is_a_loss(write, told, times):
+def test_a_delay_adds_to_any_kind_of_time_and_a_missing_one_is_a_loss(write, warned, times):
     rows = zip(times, ["1500", "1500,0", "", "1500"], strict=True)
     log = trace(write("t;rtt_ms\n" + "".join(f"{a};{b}\n" for a, b in rows)), "t", "t + rtt_ms / 1000")
-    assert (age(log), log.sources[0].counts["lost"], told()) == (pytest.approx(1.5 + 2.5 / 3), 1, "")
+    assert (age(log), log.sources[0].counts["lost"], warned()) == (pytest.approx(1.5 + 2.5 / 3), 1, "")
 
 
-def test_a_date_and_a_time_of_day_make_one_stamp(write):
+def test_a_date_and_a_time_of_day_make_one_timestamp(write):
     path = write("day,a,b\n2024-03-01,10:00:00,10:00:01\n2024-03-03,10:00:00,10:00:01\n")
     with pytest.warns(UserWarning, match="no time zone"):
         assert age(trace(path, "day + a", "day + b")) == 86401
@@ -183,7 +182,7 @@ def test_where(write, where, samples):
         ("at > '2024-03-01 10:00'", "no date written like"),
         ("size < 100", "line 5, column 'size': 'big'"),
         ("rtt", "line 3.*neither true nor false"),
-        ("kind == 'z'", r"no row meets.*'kind' \(a\)"),
+        ("kind == 'z'", r"no row satisfies.*'kind' \(a\)"),
         ("", "cannot read"),
     ],
 )
@@ -193,7 +192,7 @@ def test_a_bad_condition_names_its_cause(write, where, message):
 
 
 def test_rows_that_are_left_out_may_hold_anything_and_lines_keep_their_numbers(write, monkeypatch):
-    monkeypatch.setattr(text, "PIECE", 64)
+    monkeypatch.setattr("experiments.measurements.files.PIECE_BYTES", 64)
     content = "kind,sent,received\n" + "note,5,what\n" * 30 + "data,0,1\ndata,2,3\n" + "note,,\n" * 30
     log = trace(write(content), where="kind == 'data'")
     assert age(log) == 2 and "Rows: 2; skipped: 60 by --where" in log.summary
@@ -208,7 +207,7 @@ def test_where_in_a_histogram_and_in_ping(write, files):
         read_delays(files / "ping-zero.txt", where="time > 0")
 
 
-def test_two_logs_each_take_the_condition_that_fits():
+def test_two_logs_each_apply_a_condition_if_they_have_its_columns():
     sent = pd.DataFrame({"seq": [1, 2, 3, 4], "s": 0, "ms": [0, 100, 200, 300]})
     got = pd.DataFrame({"seq": [1, 2, 3, 4], "t": [20, 120, 220, 320], "crc": ["ok", "ok", "bad", "ok"]})
     log = trace(sent, "s * 1000 + ms", receiver=got, where="crc == 'ok'")

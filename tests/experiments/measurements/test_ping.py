@@ -131,14 +131,14 @@ def read(write):
 
 
 @pytest.mark.parametrize("language", WINDOWS)
-def test_windows_in_any_language_and_code_page(read, told, language):
+def test_windows_in_any_language_and_code_page(read, warned, language):
     header, lines, summary = (part.replace("\n", "\r\n") for part in windows(language=language))
     for code in ["utf-8", "utf-16", *language.split()]:
         assert read(header, lines, summary, code=code) == (ANSWERED, 10, 0.3), code
         assert read(header, lines, code=code) == (ANSWERED, 10, 0.3), code
         assert read(header, lines, header, lines, summary, header, lines, code=code) == (ANSWERED * 3, 30, 0.3), code
         assert read(lines, summary, lines, summary, code=code) == (ANSWERED * 2, 20, 0.3), code
-    assert not told()
+    assert not warned()
 
 
 @pytest.mark.parametrize("language", WINDOWS)
@@ -173,23 +173,23 @@ def test_an_interim_summary_is_not_added(read, language, key):
 
 
 @pytest.mark.parametrize("system", UNIX)
-def test_unix_in_any_language(read, told, system):
+def test_unix_in_any_language(read, warned, system):
     header, lines, summary = unix([None, *TIMES, None], system)
     assert read(header, lines, summary) == (ANSWERED, 12, 5 / 12)
     assert read(header, lines) == (ANSWERED, 11, 4 / 11)
     assert read(lines, summary, lines, summary) == (ANSWERED * 2, 24, 5 / 12)
     assert read(header, lines, header, lines, summary) == (ANSWERED * 2, 23, 9 / 23)
-    assert not told()
+    assert not warned()
 
 
 @pytest.mark.parametrize(
-    "stamp",
+    "timestamp",
     ["[1595102942.853155] ", "2024-03-01 10:00:00 ", "Fri Mar  1 10:00:00 CET 2024: ", "3/1/2024 1:00:00 PM - "],
 )
 @pytest.mark.parametrize("make", [windows, unix])
-def test_stamps_before_each_line(read, stamp, make):
+def test_timestamps_before_each_line(read, timestamp, make):
     for parts in (make(), make()[:2]):
-        assert read(*(stamp + line for line in "".join(parts).splitlines(True))) == (ANSWERED, 10, 0.3)
+        assert read(*(timestamp + line for line in "".join(parts).splitlines(True))) == (ANSWERED, 10, 0.3)
 
 
 @given(
@@ -235,16 +235,16 @@ def test_a_killed_run_leaves_half_a_line(read):
     assert read(header, lines, "64 bytes from 192.0.2.1: icmp_seq=1", header, lines, summary) == (ANSWERED * 2, 20, 0.3)
 
 
-def test_what_surrounds_a_run_is_no_request(read, told):
+def test_what_surrounds_a_run_is_no_request(read, warned):
     banner = "Microsoft Windows [Version 10.0]\n(c) Microsoft Corporation. All rights reserved.\nFrom the kitchen.\n"
     header, lines, _ = windows()
     assert read(banner, "C:\\>ping -t 192.0.2.1", header, lines, "^C\nPress any key . . .") == (ANSWERED, 10, 0.3)
     header, lines, _ = unix()
     error = "From 192.0.2.9 icmp_seq=11 Frag needed and DF set (mtu = 1400)\n"
     assert read("ping 192.0.2.1 -c 99\n", header, f"\x1b[32m{lines}\x1b[0m", error) == (ANSWERED, 11, 4 / 11)
-    assert not told()
+    assert not warned()
     assert read(header, header, lines) == (ANSWERED, 10, 0.3)
-    assert "1 runs show nothing but their header" in told()
+    assert "1 runs show nothing but their header" in warned()
 
 
 def test_a_status_in_mid_run_is_no_summary(read):
@@ -321,10 +321,10 @@ def test_two_hosts(aoi, files):
         ("ping-killed-then-full", 2),
     ],
 )
-def test_sample_files(files, told, name, runs):
+def test_sample_files(files, warned, name, runs):
     samples, _, facts, _ = read_delays(files / f"{name}.txt")
     assert (samples.tolist(), facts["runs"], facts["sent"], facts["loss"]) == (ANSWERED * runs, runs, 10 * runs, 0.3)
-    assert not told()
+    assert not warned()
 
 
 def test_duplicates_without_a_mark(files):
@@ -332,10 +332,10 @@ def test_duplicates_without_a_mark(files):
     assert (samples.tolist(), facts["sent"], facts["skipped"]) == ([2, 3, 4], 4, "3 duplicate")
 
 
-def test_times_below_the_resolution(read, files, told):
+def test_times_below_the_resolution(read, files, warned):
     assert read_delays(files / "ping-zero.txt").samples.tolist() == [21, 25, 0.0005, 19, 32]
     assert read("".join(windows(language="cp858")).replace("=21ms", "<1m"))[0][0] == 0.5
-    assert "time<0.001ms" in told()
+    assert "time<0.001ms" in warned()
 
 
 def test_a_title_about_ping_leaves_a_table_a_table(write):

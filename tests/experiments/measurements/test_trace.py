@@ -76,7 +76,7 @@ def test_order_and_origin_change_nothing(read, rows, origin):
     st.lists(st.tuples(st.floats(-1e6, 1e6), st.floats(0, 1e3)), min_size=2, max_size=9), st.sampled_from(["", ".18e"])
 )
 def test_any_float_is_read_to_18_digits_of_the_span(read, packets, form):
-    rows = [(0.0, 1.0), (2.0, 3.0), *((born, born + delay) for born, delay in packets)]
+    rows = [(0.0, 1.0), (2.0, 3.0), *((generated, generated + delay) for generated, delay in packets)]
     with warnings.catch_warnings(action="ignore"):
         log = read("generated,received\n" + "".join(f"{a:{form}},{b:{form}}\n" for a, b in rows))
     assert log.sources[0].delay.mean().value == pytest.approx(sum(b - a for a, b in rows) / len(rows), abs=1e-9)
@@ -122,7 +122,7 @@ def test_every_row_is_counted(read):
 
 
 @pytest.mark.parametrize(("header", "unit"), [("S.Sent,S.Received", "the file's own unit"), ("txMs,rx [ms]", "ms")])
-def test_the_unit_is_told_only_where_the_names_give_it(read, header, unit):
+def test_the_unit_is_named_only_where_the_names_give_it(read, header, unit):
     assert read(PLAIN.replace("generated,received", header)).unit == unit
 
 

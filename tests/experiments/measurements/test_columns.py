@@ -27,8 +27,8 @@ def log(names, start=0):
         ("modem_tx modem_rx", 1_700_000_000_000),
     ],
 )
-def test_times_that_are_beyond_doubt(told, names, start):
-    assert (trace(log(names, start)).sources[0].aoi.mean().value, told()) == (70, "")
+def test_unambiguous_time_columns(warned, names, start):
+    assert (trace(log(names, start)).sources[0].aoi.mean().value, warned()) == (70, "")
 
 
 @pytest.mark.parametrize(
@@ -52,7 +52,7 @@ def test_a_likely_word_is_not_enough(names, start):
         {"time": [0, 1, 2, 3], "tx_energy": [1, 2, 3, 4], "rx_energy": [2, 3, 4, 5]},
     ],
 )
-def test_nor_are_values_that_could_be_something_else(columns):
+def test_ambiguous_values_are_not_enough(columns):
     with pytest.raises(ValueError, match="cannot tell"):
         trace(pd.DataFrame(columns))
 
@@ -70,13 +70,13 @@ def test_counts_of_bytes_are_no_times(files):
         ("time-and-delay.txt", "", 0.07),
     ],
 )
-def test_the_command_to_copy_runs(aoi, files, name, options, mean):
+def test_the_suggested_command_runs(aoi, files, name, options, mean):
     message = aoi(f"trace {shlex.quote(str(files / name))} {options}", status=2).stderr
     rows = json.loads(aoi(message.partition("Try: aoi ")[2] + " --format json").stdout)
     assert rows[0]["value"] == pytest.approx(mean, rel=1e-4)
 
 
-def test_the_command_to_copy_converts_a_delay_to_the_unit_of_the_time():
+def test_the_suggested_command_converts_a_delay_to_the_unit_of_the_time():
     frame = pd.DataFrame({"timestamp": [1700000000.5, 1700000001.5, 1700000002.5], "delay_ms": [30, 10, 20]})
     with pytest.raises(ValueError, match=r"received='timestamp \+ delay_ms / 1e3'"):
         trace(frame)
@@ -88,26 +88,26 @@ def test_a_column_that_may_be_a_delay_is_pointed_out(files):
     assert "units" not in str(error.value)
 
 
-def test_a_second_delay_is_named(files, told):
+def test_a_second_delay_is_named(files, warned):
     assert read_delays(files / "load-test.csv").samples.mean() == pytest.approx(619.75)
-    assert "'elapsed'" in told()
+    assert "'elapsed'" in warned()
     assert read_delays(files / "load-test.csv", "elapsed").samples.mean() == pytest.approx(771.23, abs=0.005)
 
 
 @pytest.mark.parametrize(
     "header", ["elapsed,latency", "time,ping_rtt", "n,rtt_avg", "n,latency_raw", "n,delay_up_ms", "n,service_time"]
 )
-def test_delays_that_are_beyond_doubt(write, told, header):
-    assert (read_delays(write(f"{header}\n1,5\n2,3\n3,4\n")).samples.tolist(), told()) == ([5, 3, 4], "")
+def test_unambiguous_delay_columns(write, warned, header):
+    assert (read_delays(write(f"{header}\n1,5\n2,3\n3,4\n")).samples.tolist(), warned()) == ([5, 3, 4], "")
 
 
 @pytest.mark.parametrize("name", ["rtt_raw", "latency_ul", "duration_api"])
-def test_a_likely_delay_is_read_and_its_rival_named(write, name):
+def test_a_likely_delay_is_read_and_the_alternative_named(write, name):
     with pytest.warns(UserWarning, match="'size' could be the delays too"):
         assert read_delays(write(f"size,{name}\n1,5\n7,3\n3,4\n")).samples.tolist() == [5, 3, 4]
 
 
 @pytest.mark.parametrize("header", ["value,service_port", "value,delay_count", "rtt,latency"])
-def test_delays_that_are_not(write, header):
+def test_ambiguous_delay_columns(write, header):
     with pytest.raises(ValueError, match=r"\(1\), .* \(5\)\. Try: aoi fit .* --column"):
         read_delays(write(f"{header}\n1,5\n7,3\n3,4\n"))

@@ -18,7 +18,7 @@ def read(cells):
 @given(st.lists(NUMERALS, min_size=1, max_size=5), st.sampled_from([1, 40_000]))
 def test_every_digit_is_kept_whether_compiled_or_not(cells, repeats):
     plain = read(cells * repeats)
-    values = [int(whole) + Fraction(int(part), 10**18) for whole, part, _ in zip(*plain[:2], cells, strict=False)]
+    values = [int(units) + Fraction(int(part), 10**18) for units, part, _ in zip(*plain[:2], cells, strict=False)]
     assert values == [Fraction(cell.rstrip(".")) for cell in cells]
 
 

@@ -42,7 +42,7 @@ def test_layouts(join, sent, received, options):
 @settings(max_examples=20)
 @given(st.lists(st.none() | st.integers(1, 400), min_size=6, max_size=40), st.sampled_from([5, 16, 256]))
 def test_a_join_gives_what_one_log_gives(delays, cycle):
-    """Two sources count apart, and their numbers come round again."""
+    """Each of two sources has its own sequence numbers, which wrap around."""
     delays = [3, 3, *delays]
     log = pd.DataFrame(
         [("ab"[k % 2], k // 2 % cycle, 100 * k, delay and 100 * k + delay) for k, delay in enumerate(delays)],
@@ -62,7 +62,7 @@ def test_a_join_gives_what_one_log_gives(delays, cycle):
         ("1,0\n2,100\n", "7,20\n8,120\n", "match no row"),
         ("1,0\n2,100\n3,200\n", "1,20\n2,90\n3,220\n", r"line 2 of .*b.csv is received \(90\).*skew"),
         ("seq,t\n1,0\n2,100\n", "seq,t,node\n1,20,a\n2,120,b\n", "--source"),
-        ("seq,t\n1,0\n,100\n", "seq,t\n1,20\n", "line 3 of .*a.csv.*no sequence number"),
+        ("seq,t\n1,0\n,100\n", "seq,t\n1,20\n", "line 3 of .*a.csv.*not a sequence number"),
         ("1,0\n2,100\n", "seq,t\n", "b.csv.*no rows"),
     ],
 )
@@ -71,6 +71,6 @@ def test_what_cannot_be_joined(join, sent, received, message):
         join(sent, received)
 
 
-def test_a_reception_that_was_never_sent_is_told(join):
+def test_a_reception_that_was_never_sent_gives_a_warning(join):
     with pytest.warns(UserWarning, match="1 of 3 receptions, the first on line 1"):
         assert "1 received but never sent" in join("1,0\n2,100\n", "0,5\n1,20\n2,120\n").summary
