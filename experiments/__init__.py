@@ -1,6 +1,5 @@
 """Studies, optimisation, logs, cross-checks, the paper's figures and the command line."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -11,16 +10,24 @@ if TYPE_CHECKING:
 
 __all__ = ["optimize", "plot", "study", "trace"]
 
-_HOMES = {
-    "optimize": "optimization",
-    "plot": "plots.results",
-    "study": "studies.study",
-    "trace": "measurements.logs",
-}
-
 
 def __getattr__(name: str) -> Any:
-    """Imports on first use, so that `aoi --help` does not load the numerical stack."""
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    """Imports on first use, so that `aoi --help` loads no numerical library."""
+    match name:
+        case "optimize":
+            from experiments.optimization import optimize
+
+            return optimize
+        case "plot":
+            from experiments.plots.results import plot
+
+            return plot
+        case "study":
+            from experiments.studies.study import study
+
+            return study
+        case "trace":
+            from experiments.measurements.logs import trace
+
+            return trace
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
