@@ -1,7 +1,6 @@
 """Failures of the machine or the cluster, as opposed to those of the input."""
 
 import errno
-import sqlite3
 
 
 class MachineFailure(OSError):
@@ -14,6 +13,6 @@ class Crash(Exception):
 
 def is_full_disk(error: BaseException) -> bool:
     """Whether a write failed for lack of room, which includes a quota."""
-    if isinstance(error, sqlite3.Error):
-        return getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
-    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    if isinstance(error, OSError):
+        return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    return getattr(error, "sqlite_errorname", None) == "SQLITE_FULL"

@@ -1,6 +1,5 @@
 """Running parcels of work on a Dask cluster whose workers have the same software as this process."""
 
-import functools
 import logging
 import os
 import pickle
@@ -13,9 +12,6 @@ from contextlib import contextmanager
 from functools import cache
 from itertools import islice
 from typing import TYPE_CHECKING, Any
-
-import joblib
-from threadpoolctl import ThreadpoolController
 
 from analytic import validation
 from analytic.user_code.copying import CannotCopy, pack
@@ -46,9 +42,10 @@ def carry_out(parcel: bytes) -> tuple[int, Any]:
         return index, function(piece)
 
 
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
+@cache
+def _thread_pools() -> Any:
     import scipy.linalg  # noqa: F401  # its BLAS must be loaded to be found
+    from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
@@ -209,6 +206,8 @@ def spread(
     Raises:
         MachineFailure: A local worker died, or the cluster lost its scheduler or all its workers.
     """
+    import joblib  # slow to import, and neither `optimize` nor a Dask worker needs it
+
     workers = joblib.cpu_count() if workers is None else validation.integer("workers", workers, 1, 1024)
 
     def parcel(index: int) -> bytes:
@@ -224,6 +223,8 @@ def spread(
 
 
 def _on_processes(parcels: Iterable[bytes], workers: int) -> Iterator[tuple[int, Any]]:
+    import joblib
+
     parallel = joblib.Parallel(
         workers, return_as="generator_unordered", batch_size=1, initializer=_follow, initargs=(os.getpid(),)
     )
