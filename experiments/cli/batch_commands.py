@@ -5,8 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from experiments.cli.options import Workers
-
+Workers = Annotated[int | None, Option(help="Local processes. By default one for each core.", metavar="N")]
 _RANKED_ROWS = 60
 
 

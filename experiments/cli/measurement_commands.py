@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from experiments.cli.options import Form, Format, Penalties, Plot, Quantile, Tail
+from experiments.cli.model_commands import Form, Format, Penalties, Plot, Quantile, Tail
 
 Decimal = Annotated[str | None, Option(help="point or comma, where the file leaves that open.", metavar="MARK")]
 Encoding = Annotated[str | None, Option(help="A legacy code page, such as cp1251.", metavar="NAME")]

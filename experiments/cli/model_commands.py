@@ -7,17 +7,40 @@ import re
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from experiments.cli.options import Form, Format, Penalties, Plot, Quantile, Tail
-
-# The options that give a command its model: MODEL, or a queue's fields one by one.
-
 if TYPE_CHECKING:
+    from analytic.models.base import Model, Source
+    from analytic.solvers.solution import Solution
     from experiments.specs.templates import Template
+
+
+class Format(StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+
+
+Tail = Annotated[list[float] | None, Option(help="Also give P(· > X). Repeatable.", metavar="X")]
+Quantile = Annotated[list[float] | None, Option(help="Also give this quantile. Repeatable.", metavar="Q")]
+Form = Annotated[Format, Option("--format", help="How to print the results.")]
+Plot = Annotated[Path | None, Option(help="Draw a picture: .png, .pdf or .svg.", metavar="FILE")]
+Penalties = Annotated[
+    list[str] | None,
+    Option(
+        "--penalty", help="Also give the mean of a formula in the age x, such as 'x**2'. Repeatable.", metavar="FORMULA"
+    ),
+]
+OneSource = Annotated[str | None, Option(help="Only this source: a number, or all for their mixture.", metavar="K")]
+Packets = Annotated[
+    float | None,
+    Option(help="A queue's arrivals, or a hybrid system's events, to measure. By default a million.", metavar="N"),
+]
+Slots = Annotated[float | None, Option(help="The same for a slotted model, in slots.", metavar="N")]
 
 
 def _field(text: str, metavar: str) -> Any:
@@ -78,19 +101,6 @@ def takes_model(command: Callable[..., None]) -> Callable[..., None]:
     vars(run)["__signature__"] = inspect.Signature(parameters)
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
-
-
-if TYPE_CHECKING:
-    from analytic.models.base import Model, Source
-    from analytic.solvers.solution import Solution
-    from experiments.specs.templates import Template
-
-OneSource = Annotated[str | None, Option(help="Only this source: a number, or all for their mixture.", metavar="K")]
-Packets = Annotated[
-    float | None,
-    Option(help="A queue's arrivals, or a hybrid system's events, to measure. By default a million.", metavar="N"),
-]
-Slots = Annotated[float | None, Option(help="The same for a slotted model, in slots.", metavar="N")]
 
 
 @takes_model
