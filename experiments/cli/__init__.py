@@ -16,10 +16,11 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from experiments.cli import batch_commands, measurement_commands, model_commands
+from experiments.errors import MachineFailure, is_full_disk
 
 # How a command ends: a warning or an error is one line on standard error, and the exit status tells its kind.
 
-_MACHINE_ERRORS = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.ENOMEM, errno.EMFILE, errno.ENFILE}
+_MACHINE_ERRORS = {errno.EIO, errno.ENOMEM, errno.EMFILE, errno.ENFILE}  # besides a full disk
 
 
 class Status(IntEnum):
@@ -44,18 +45,11 @@ def ending_cleanly() -> Iterator[None]:
         except MemoryError:
             _end(Status.MACHINE_FAILED, "the machine ran out of memory")
         except OSError as error:
-            status = Status.MACHINE_FAILED if _is_machine_failure(error) else Status.BAD_INPUT
+            is_machine = isinstance(error, MachineFailure) or is_full_disk(error) or error.errno in _MACHINE_ERRORS
+            status = Status.MACHINE_FAILED if is_machine else Status.BAD_INPUT
             _end(status, f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error))
         except ValueError as error:
             _end(Status.BAD_INPUT, str(error))
-
-
-def _is_machine_failure(error: OSError) -> bool:
-    if error.errno in _MACHINE_ERRORS:
-        return True
-    from experiments.errors import MachineFailure
-
-    return isinstance(error, MachineFailure)
 
 
 def _tell(message: str) -> None:
@@ -121,34 +115,28 @@ def _common_options(
     """The options that stand before a command act through their callbacks."""
 
 
-def _register(*commands: Callable[..., bool | None]) -> None:
-    """A docstring's first paragraph is the help, and the rest its examples."""
-    for command in commands:
-        summary, _, examples = inspect.cleandoc(command.__doc__ or "").partition("\n\n")
-        app.command(cls=_Command, help=summary, epilog=examples)(_with_status(command))
+def _register(command: Callable[..., bool | None]) -> None:
+    """Add a command. The first paragraph of its docstring is its help, and the rest are its examples."""
 
-
-def _with_status(command: Callable[..., bool | None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**options: Any) -> None:
         with ending_cleanly():
             failed = command(**options)
         sys.exit(Status.FAILED if failed else Status.DONE)
 
-    return run
+    summary, _, examples = inspect.cleandoc(command.__doc__ or "").partition("\n\n")
+    app.command(cls=_Command, help=summary, epilog=examples)(run)
 
 
-_register(
-    model_commands.solve,
-    model_commands.simulate,
-    model_commands.optimize,
-    model_commands.best,
-    batch_commands.study,
-    measurement_commands.fit,
-    measurement_commands.trace,
-    batch_commands.reproduce,
-    batch_commands.check,
-)
+_register(model_commands.solve)
+_register(model_commands.simulate)
+_register(model_commands.optimize)
+_register(model_commands.best)
+_register(batch_commands.study)
+_register(measurement_commands.fit)
+_register(measurement_commands.trace)
+_register(batch_commands.reproduce)
+_register(batch_commands.check)
 
 
 def main() -> None:
@@ -159,8 +147,3 @@ def main() -> None:
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
     with ending_cleanly():  # the help can meet a full disk too
         app(prog_name="aoi")
-
-
-# The `aoi` command.
-
-__all__ = ["app", "main"]
