@@ -76,14 +76,13 @@ def _curves(left: Axes, right: Axes, distribution: Any, label: str, k: int) -> b
 
 # A fit beside its samples, and the ages in a log.
 
-_MAX_SOURCES = 12
 _MAX_CORNERS = 800  # of a sawtooth, beyond which they cannot be told apart
 
 
 def fit_quality(fit: Fit, samples: Floats | None, weights: Floats | None, unit: str) -> Figure:
     """The fit's cdf and tail, and those of the samples if there are any."""
     figure, (left, right) = style.panels(1, 2, size=(4.6, 3.4))
-    first, last, least_tail = fit.ppf(0.001), 0.0, 1e-4
+    first, last, least_tail = fit.ppf(0.001), 0.0, _LEAST_TAIL
     if samples is not None:
         weights = np.ones(len(samples)) if weights is None else weights
         samples, weights = samples[weights > 0], weights[weights > 0]
@@ -117,7 +116,7 @@ def _sample_steps(left: Axes, right: Axes, samples: Floats, weights: Floats) -> 
 
 def sawtooths(sources: Sequence[Measured], unit: str) -> Figure:
     """The age over time, in a panel for each source."""
-    shown = sources[:_MAX_SOURCES]
+    shown = sources[:MAX_CURVES]
     figure, axes = style.panels(len(shown), 1, size=(9, 1.7 if len(shown) > 2 else 2.8), sharex=True)
     for ax, source in zip(axes, shown, strict=True):
         times, ages = source.path()

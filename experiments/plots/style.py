@@ -1,7 +1,6 @@
 """The look that all pictures share: Okabe and Ito's colours, each with its own dashes and marker."""
 
 import io
-import math
 import re
 from pathlib import Path
 from typing import Any
@@ -28,8 +27,7 @@ class Picture(Figure):
     """A figure that shows in a notebook without pyplot."""
 
     def _repr_png_(self) -> bytes:
-        self.savefig(image := io.BytesIO(), format="png")
-        return image.getvalue()
+        return png(self)
 
 
 def colour(k: int) -> str:
@@ -50,17 +48,6 @@ def stroke(k: int) -> dict[str, Any]:
 def literal(text: Any) -> str:
     """A user's text, which Matplotlib must not take for mathematics."""
     return printable(str(text)).replace("$", r"\$")
-
-
-def statistic_label(quantity: str, statistic: str, at: float = math.nan) -> str:
-    name = NAMES.get(quantity, quantity)
-    if statistic == "tail":
-        return f"P({name} > {at:g})"
-    if statistic == "quantile":
-        return f"{at:g} quantile of {name}"
-    if statistic.startswith("penalty:"):
-        return f"mean of {statistic.removeprefix('penalty:')} for x = {name}"
-    return f"{statistic} {name}"
 
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (3.6, 2.9), **shared: Any) -> tuple[Figure, list[Axes]]:
@@ -111,6 +98,11 @@ def check_picture_path(path: Path | None) -> None:
     """Before the work, so that a wrong name does not waste it."""
     if path and path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise ValueError(f"cannot draw into {path.name}; end the name with .png, .pdf or .svg")
+
+
+def png(figure: Figure, dpi: int | None = None) -> bytes:
+    figure.savefig(image := io.BytesIO(), format="png", dpi=dpi)
+    return image.getvalue()
 
 
 def save(figure: Figure, path: Path) -> None:

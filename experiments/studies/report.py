@@ -1,7 +1,6 @@
 """The plots of a study's report: a statistic of each model against the grid's axes."""
 
 import base64
-import io
 import itertools
 import math
 from collections.abc import Iterator, Mapping
@@ -31,25 +30,22 @@ QUANTITIES = {
 }
 
 
-def statistic_in_words(key: Key) -> str:
-    """Such as "the chance that the peak age exceeds 5"."""
+def _describe(key: Key) -> tuple[str, str]:
+    """A statistic as an axis label and in words, such as "P(AoI > 5)" and "the chance that the age ... exceeds 5"."""
     if key.quantity == "measure":
-        return f"the long-run mean of the measure “{key.statistic}”"
+        return f"mean {key.statistic}", f"the long-run mean of the measure “{key.statistic}”"
     if key.quantity == "packets":
-        whole = "slots spent" if key.statistic == "sending" else "packets that are"
-        return f"the share of {whole} {key.statistic}"
-    quantity = QUANTITIES[key.quantity]
+        counted = "slots spent" if key.statistic == "sending" else "packets that are"
+        return f"{key.statistic} packets", f"the share of {counted} {key.statistic}"
+    name, quantity = style.NAMES.get(key.quantity, key.quantity), QUANTITIES[key.quantity]
     if key.statistic == "tail":
-        return f"the chance that the {quantity} exceeds {key.at:g}"
+        return f"P({name} > {key.at:g})", f"the chance that the {quantity} exceeds {key.at:g}"
     if key.statistic == "quantile":
-        return f"the {key.at:g} quantile of the {quantity}"
+        return f"{key.at:g} quantile of {name}", f"the {key.at:g} quantile of the {quantity}"
     if key.statistic.startswith("penalty:"):
-        return f"the mean of the penalty {key.statistic.removeprefix('penalty:')} of the {quantity}"
-    return f"the {key.statistic} {quantity}"
-
-
-def source_in_words(key: Key) -> str:
-    return "the weighted average over all sources" if key.source == "all" else f"source {key.source}"
+        penalty = key.statistic.removeprefix("penalty:")
+        return f"mean of {penalty} for x = {name}", f"the mean of the penalty {penalty} of the {quantity}"
+    return f"{key.statistic} {name}", f"the {key.statistic} {quantity}"
 
 
 MAX_PANELS, MAX_PLOTS = 12, 12
@@ -64,18 +60,12 @@ class Picture(NamedTuple):
 
 def pictures(study: Study, table: pd.DataFrame) -> Iterator[Picture]:
     """The means, tails, quantiles and penalties of AoI and peak, and the measures. Those of source "all" come first."""
-    return itertools.islice(_all_pictures(study, table), MAX_PLOTS)
-
-
-def _all_pictures(study: Study, table: pd.DataFrame) -> Iterator[Picture]:
     has_several_sources = table.source.isin([1]).any()
     for names, rows in _shown(table).groupby(_STATISTIC, sort=False, dropna=False):
         key = Key(*names)
-        if key.quantity == "measure":
-            label, what = f"mean {key.statistic}", statistic_in_words(key)
-        else:
-            label = style.statistic_label(key.quantity, key.statistic, names[-1])
-            what = statistic_in_words(key) + (f" ({source_in_words(key)})" if has_several_sources else "")
+        label, what = _describe(key)
+        if has_several_sources and key.quantity != "measure":
+            what += " (the weighted average over all sources)" if key.source == "all" else f" (source {key.source})"
         yield _picture(study, rows, label, what[0].upper() + what[1:])
         if len(gaps := _gaps(study, rows)):
             reference = _best_name(rows[rows.method == BEST])
@@ -139,11 +129,9 @@ def _layout_in_words(across: list[str], conditions: list[str], tuned: list[str])
     text = f", against {' and against '.join(across)}" if across else ", for each model"
     if conditions:
         text += f", with a panel for each value of {' and '.join(conditions)}"
-    return (
-        f"{text}. A dotted level is the lowest value of a model that does not use the variable."
-        if tuned
-        else f"{text}."
-    )
+    if tuned:
+        text += ". A dotted level is the lowest value of a model that does not use the variable"
+    return f"{text}."
 
 
 def _draw_panel(ax: Axes, study: Study, rows: pd.DataFrame, axis: str) -> None:
@@ -203,7 +191,6 @@ def _at_best(study: Study, rows: pd.DataFrame) -> pd.DataFrame:
 # A study's report: one HTML file that needs no other.
 
 _MAX_ROWS = 200
-_HEADINGS = {f"mean {name}": f"mean {words}" for name, words in QUANTITIES.items()}
 
 
 def report(
@@ -216,30 +203,19 @@ def report(
 ) -> str:
     pages = jinja2.Environment(loader=jinja2.PackageLoader(__package__ or "", "."), autoescape=True, trim_blocks=True)
     pages.filters["cell"] = lambda cell: cell_text(cell, 6)
-    pages.filters["heading"] = lambda name: _HEADINGS.get(name, name)
-    pages.filters["png"] = _png
+    pages.filters["png"] = lambda figure: base64.b64encode(style.png(figure, dpi=110)).decode()
     return pages.get_template("report.html").render(
         title=title,
         study=study,
-        lengths=_lengths(study),
+        lengths=" or ".join(f"{getattr(study.request, unit):,} {unit}" for unit in study.units),
         ranked=QUANTITIES.get(ranked_quantity(study)),
-        ranking=ranking,
-        pictures=pictures(study, table),
+        ranking=ranking.rename(columns={f"mean {name}": f"mean {words}" for name, words in QUANTITIES.items()}),
+        pictures=itertools.islice(pictures(study, table), MAX_PLOTS),
         agreement=_agreement(study, summaries),
         notes=_notes(summaries),
         manifest=manifest,
         max_rows=_MAX_ROWS,
     )
-
-
-def _png(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
-    return base64.b64encode(buffer.getvalue()).decode()
-
-
-def _lengths(study: Study) -> str:
-    return " or ".join(f"{getattr(study.request, unit):,} {unit}" for unit in study.units)
 
 
 def _notes(summaries: Mapping[Cell, Summary]) -> pd.DataFrame:
@@ -270,7 +246,7 @@ def _agreement(study: Study, summaries: Mapping[Cell, Summary]) -> pd.DataFrame:
                         "model": cell.model,
                         "setting": point_text(point) or None,
                         "source": key.source,
-                        "statistic": statistic_in_words(key).removeprefix("the "),
+                        "statistic": _describe(key)[1].removeprefix("the "),
                         "exact": known.value,
                         "simulated": estimate_text(found.value, found.low, found.high),
                         "within the interval": "yes" if found.low <= known.value <= found.high else "no",
