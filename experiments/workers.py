@@ -28,13 +28,6 @@ Advance = Callable[[int, int], None]  # how long work tells its progress: it is 
 _ONE_AT_A_TIME = threading.RLock()  # warnings and BLAS settings belong to the process, and Dask workers have threads
 
 
-def parcel_of(index: int, function: Callable[[Any], Any], piece: Any) -> bytes:
-    try:
-        return pack((index, function, piece))
-    except CannotCopy as error:
-        raise ValueError(f"a function {error}, so it cannot be sent to a worker") from None
-
-
 def carry_out(parcel: bytes) -> tuple[int, Any]:
     """(index, function(piece)), of a parcel."""
     index, function, piece = pickle.loads(parcel)
@@ -99,9 +92,7 @@ def _check_workers(client: "Client", scheduler: str) -> None:
     if not _has_worker_within(client, JOINING):
         raise MachineFailure(f"no worker has joined the scheduler at {scheduler} in {JOINING} seconds")
     for worker, difference in client.run(_difference, numerical_versions(), on_error="return").items():
-        if isinstance(difference, OSError):  # it has just died
-            continue
-        if difference:
+        if difference and not isinstance(difference, OSError):  # after an OSError the worker has just died
             lack = difference if isinstance(difference, str) else "lacks this version of aoilab"
             raise ValueError(f"worker {worker} {lack}; {_ADVICE}")
 
@@ -211,7 +202,10 @@ def spread(
     workers = joblib.cpu_count() if workers is None else validation.integer("workers", workers, 1, 1024)
 
     def parcel(index: int) -> bytes:
-        return parcel_of(index, function, pieces[index])
+        try:
+            return pack((index, function, pieces[index]))
+        except CannotCopy as error:
+            raise ValueError(f"a function {error}, so it cannot be sent to a worker") from None
 
     parcels = map(parcel, range(len(pieces)))
     if scheduler and pieces:

@@ -337,15 +337,11 @@ def _first_model(study: Study, name: str) -> Model:
             errors.append(str(error))
         else:
             for measure in study.budget:
-                _check_has_measure(model, measure)
+                if not (measures := getattr(model, "measures", None)):
+                    raise ValueError(f"the budget limits {measure}, but this {model.noun} has no measures")
+                validation.one_of("measure in the budget", measure, measures)
             return model
     raise ValueError(errors[0])
-
-
-def _check_has_measure(model: Model, measure: str) -> None:
-    if not (measures := getattr(model, "measures", None)):
-        raise ValueError(f"the budget limits {measure}, but this {model.noun} has no measures")
-    validation.one_of("measure in the budget", measure, measures)
 
 
 def _check_all_is_used(study: Study, settings: Mapping[str, Any]) -> None:

@@ -41,22 +41,18 @@ def run_copy(copy: Model, **options: Any) -> Any:
 
     if watched.changed(with_process=False):
         raise CannotCopy(f"a function keeps state and uses {seen.shares}, which cannot be copied for each run")
-    if seen.shares:
-        _warn(f"a function uses {seen.shares}, which cannot be copied")
-    for name, digest in before.items():
-        if _digest_of_variables(name) != digest:
-            _warn(f"the run has changed a variable of the library {name}, which is not copied")
+    causes = [f"a function uses {seen.shares}, which cannot be copied"] if seen.shares else []
+    changed = [name for name, digest in before.items() if _digest_of_variables(name) != digest]
+    causes += [f"the run has changed a variable of the library {name}, which is not copied" for name in changed]
+    for cause in causes:
+        message = f"{cause}; runs share it, so the result holds only if no run learns from another through it"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
     return result
 
 
 def _digest_of_variables(module: str) -> str:
     members = members_of(sys.modules[module]).values()
     return Inspection([member for member in members if not (callable(member) or inspect.ismodule(member))]).digest
-
-
-def _warn(cause: str) -> None:
-    message = f"{cause}; runs share it, so the result holds only if no run learns from another through it"
-    warnings.warn(message, AccuracyWarning, stacklevel=3)
 
 
 # What one run of a study leaves behind.
@@ -130,10 +126,6 @@ class Outcome(NamedTuple):
     on_speed: Sequence[str] = ()
 
 
-def failure(reason: str) -> Outcome:
-    return Outcome(Status.FAILED, notes=[reason])
-
-
 SEED_STRIDE = 10**6  # replication k runs with seed × SEED_STRIDE + k
 _HIDDEN = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
 
@@ -189,7 +181,7 @@ def _perform(job: Job) -> Outcome:
         except (Exception, SystemExit) as error:  # one bad point must not cost the others
             if is_full_disk(error):
                 raise MachineFailure(f"a worker's disk is full ({error})") from None
-            return failure(reason(error))
+            return Outcome(Status.FAILED, notes=[reason(error)])
     notes = [str(warning) for warning in caught if not isinstance(warning, SlowFunction)]
     on_speed = [str(warning) for warning in caught if isinstance(warning, SlowFunction)]
     return outcome._replace(notes=list(dict.fromkeys([*outcome.notes, *notes])), on_speed=on_speed)

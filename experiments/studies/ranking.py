@@ -226,7 +226,8 @@ def _verdict(difference: Estimate | None, best: Entry | None) -> str | None:
         low = high = value
     if max(abs(low), abs(high)) <= rounding:
         return "the same"
-    size = f"{value:+.4g}" if high - low <= rounding else _signed(estimate_text(value, low, high))
+    size = f"{value:.4g}" if high - low <= rounding else estimate_text(value, low, high)
+    size = size if size.startswith("-") else f"+{size}"
     if value == 0 and not difference.noise.any():  # the runs were alike, though longer ones may not be
         return f"the same in these runs (± {max(-low, high):.2g})"
     return f"no clear difference ({size})" if low <= 0 <= high else f"{direction} ({size})"
@@ -249,7 +250,3 @@ def _gap(best: Entry | None, optimum: Entry | None, summaries: Mapping[Cell, Sum
         return f"{text} % above the lower bound {least.value:.6g}"
     digits = math.floor(math.log10(least.value / max(least.high - least.low, 1e-6 * least.value))) + 1
     return f"{text} % above {least.value:.{min(max(digits, 2), 6)}g}"
-
-
-def _signed(text: str) -> str:
-    return text if text.startswith("-") else f"+{text}"

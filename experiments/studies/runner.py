@@ -14,7 +14,7 @@ from analytic.user_code.fingerprint import Inspection
 from experiments.errors import Crash
 from experiments.storage import numerical_versions
 from experiments.studies.definition import BEST, SIMULATE, Point, Setting, Study
-from experiments.studies.jobs import Job, Key, Outcome, Status, caught_warnings, failure, perform_all, reason, reduced
+from experiments.studies.jobs import Job, Key, Outcome, Status, caught_warnings, perform_all, reason, reduced
 from experiments.studies.store import Store
 from experiments.workers import Advance, spread
 from simulate.statistics.estimates import Estimate, pooled
@@ -111,9 +111,8 @@ class Plan:
                     for setting, built in own.items()
                 }
                 plan.cells.update((Cell(name, method, k), planned[setting]) for k, setting in enumerate(settings))
-            seen = [built.seen for built in own.values()]
-            is_unseen = any(each.unseen for each in seen)
-            plan.fingerprints[name] = None if is_unseen else _digest([each.digest for each in seen])
+            digests = [built.seen.digest for built in own.values()]
+            plan.fingerprints[name] = None if any(built.seen.unseen for built in own.values()) else _digest(digests)
         return plan
 
     def _add(
@@ -210,7 +209,7 @@ def run_studies(
     advance(len(outcomes), len(plan.jobs))
     for index, results in spread(perform_all, pieces, workers, scheduler):
         if isinstance(results, Crash):
-            results = [failure(str(results))] * len(bundles[index])
+            results = [Outcome(Status.FAILED, notes=[str(results)])] * len(bundles[index])
         slow |= {notice for outcome in results for notice in outcome.on_speed}
         finished = dict(zip(bundles[index], results, strict=True))
         if store:

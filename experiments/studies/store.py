@@ -18,7 +18,8 @@ from simulate.statistics.estimates import restored
 
 
 def encode(outcome: Outcome) -> str:
-    return json.dumps({"status": outcome.status, "rows": list(map(_columns, outcome.rows)), "notes": outcome.notes})
+    rows = [row.key._asdict() | {name: getattr(row, name) for name in Row._fields[1:]} for row in outcome.rows]
+    return json.dumps({"status": outcome.status, "rows": rows, "notes": outcome.notes})
 
 
 def decode(text: str) -> Outcome:
@@ -39,11 +40,6 @@ def decode_version_1(text: str) -> Outcome:
         key = Key(*names)._replace(at=None if math.isnan(at) else at)
         rows.append(Row.from_numbers(key, restored(value, low, high, noise, key.is_probability)))
     return Outcome(Status.DONE, rows, stored["notes"])
-
-
-def _columns(row: Row) -> dict[str, Any]:
-    columns = row._asdict()
-    return columns.pop("key")._asdict() | columns
 
 
 def _row(columns: dict[str, Any]) -> Row:

@@ -32,7 +32,7 @@ def tabulate(study: Study, summaries: Mapping[Cell, Summary]) -> pd.DataFrame:
     for cell, summary in summaries.items():
         front = cell.model, cell.method, *study.grid.points[cell.point].values()
         if not summary.rows:
-            rows.append((*front, *_without_result(summary.note).values()))
+            rows.append((*front, 0, "aoi", "mean", *[math.nan] * 7, summary.note))  # at, value, difference and bounds
             continue
         own = summary.estimates
         compared = study.baseline not in (None, cell.model) and cell.method != BEST
@@ -43,11 +43,6 @@ def tabulate(study: Study, summaries: Mapping[Cell, Summary]) -> pd.DataFrame:
             rows.append((*front, key.source, key.quantity, key.statistic, at, *row, summary.note))
     table = pd.DataFrame(rows, columns=[MODEL, "method", *study.grid.variables, *COLUMNS, *DIFFERENCES, "note"])
     return table if study.baseline else table.drop(columns=DIFFERENCES)
-
-
-def _without_result(note: str) -> dict[str, object]:
-    empty = dict.fromkeys([*COLUMNS, *DIFFERENCES], math.nan)
-    return {**empty, "source": 0, "quantity": "aoi", "statistic": "mean", "note": note}
 
 
 def _differences(summary: Summary, baseline: Summary | None, method: str) -> np.ndarray:
@@ -118,24 +113,20 @@ def run_study(
         if store:
             from experiments.studies.report import report
 
-            manifest = _manifest(defined, settings, results, failures)
+            manifest = {
+                **vars(defined.request),
+                "penalty": [getattr(function, "__name__", repr(function)) for function in defined.request.penalty],
+                "replications": defined.replications,
+                "study": settings,
+                "fingerprints": results.fingerprints,
+                "failed_points": failures,
+                "versions": versions(),
+            }
             store.write("results.csv", csv_text(table))
             store.write("manifest.json", document_text("study", manifest))
             store.write("report.html", report(title, defined, results.summaries, table, ranking, manifest))
     _repeat_notes(defined, results)
     return Finished(table, ranking, failures)
-
-
-def _manifest(defined: Study, settings: Mapping[str, Any], results: Results, failures: int) -> dict[str, Any]:
-    return {
-        **vars(defined.request),
-        "penalty": [getattr(function, "__name__", repr(function)) for function in defined.request.penalty],
-        "replications": defined.replications,
-        "study": settings,
-        "fingerprints": results.fingerprints,
-        "failed_points": failures,
-        "versions": versions(),
-    }
 
 
 def _repeat_notes(defined: Study, results: Results) -> None:
