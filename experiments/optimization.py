@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
@@ -45,11 +45,17 @@ class Trial(NamedTuple):
     reason: str = "the objective is infinite"
 
 
-class Problem(NamedTuple):
+@dataclass
+class Search:
     model: Callable[[Any], Any]
     objective: Callable[[Result], Any]
     source: Source
     length: int
+    seed: int
+    planned: int
+    progress: Advance | None
+    trials: dict[float, Trial] = field(default_factory=dict)
+    done: int = 0
 
     def solved(self, x: float) -> Any:
         model = self.model(x)
@@ -58,23 +64,20 @@ class Problem(NamedTuple):
         except InfiniteAge:
             raise
         except NoExactSolution:
-            if (value := self._by_formula(model)) is None:
+            aim = self.objective
+            name = _FORMULAS.get((aim.quantity, aim.statistic)) if isinstance(aim, Objective) else None
+            if name is None or (value := closed_form(model, self.source).get(name)) is None:
                 raise
             return value
 
-    def simulated(self, x: float, seed: int, progress: Advance) -> Any:
+    def simulated(self, x: float, seed: int) -> Any:
         """On a copy, so that no trial starts from what another has learnt."""
         try:
             model = private_model(self.model(x))
         except CannotCopy as error:
             raise CannotCopy(f"each trial needs its own copy of the model, but a function {error}") from None
-        result = run_copy(model, seed=seed, source=self.source, progress=progress, **{model.unit: self.length})
+        result = run_copy(model, seed=seed, source=self.source, progress=self._advance, **{model.unit: self.length})
         return self._measure(result)
-
-    def _by_formula(self, model: Model) -> float | None:
-        aim = self.objective
-        name = _FORMULAS.get((aim.quantity, aim.statistic)) if isinstance(aim, Objective) else None
-        return closed_form(model, self.source).get(name) if name else None
 
     def _measure(self, result: Result) -> Any:
         answer = self.objective(result)
@@ -83,30 +86,18 @@ class Problem(NamedTuple):
             raise ObjectiveError(f"the objective must give one number or estimate, got {answer!r:.60}")
         return answer
 
-
-class Trials(dict[float, Trial]):
-    """All runs share a seed, so that their differences have less noise than their values."""
-
-    def __init__(self, problem: Problem, seed: int, planned: int, progress: Advance | None) -> None:
-        super().__init__()
-        self._problem = problem
-        self._seed = seed
-        self._planned = planned
-        self._progress = progress
-        self._done = 0
-
     def solve(self, x: float) -> float:
         """Try x exactly, or failing that by simulation."""
-        if x not in self:
+        if x not in self.trials:
             try:
-                self._record(x, Kind.EXACT, self._problem.solved)
+                self._record(x, Kind.EXACT, self.solved)
             except NoExactSolution:
                 self.simulate(x)
-        return self[x].value
+        return self.trials[x].value
 
     def simulate(self, x: float) -> None:
-        if x not in self or self[x].kind is Kind.EXACT:
-            self._record(x, Kind.SIMULATED, lambda x: self._problem.simulated(x, self._seed, self.advance))
+        if x not in self.trials or self.trials[x].kind is Kind.EXACT:
+            self._record(x, Kind.SIMULATED, lambda x: self.simulated(x, self.seed))
 
     def _record(self, x: float, kind: Kind, work: Callable[[float], Any]) -> None:
         try:
@@ -115,46 +106,46 @@ class Trials(dict[float, Trial]):
         except (PolicyError, ObjectiveError, CannotCopy):  # a fault in the user's code, not in this value
             raise
         except InfiniteAge as error:
-            self[x] = Trial(Kind.INFINITE, reason=str(error))
+            self.trials[x] = Trial(Kind.INFINITE, reason=str(error))
         except ValueError as error:
             if kind is Kind.EXACT and isinstance(error, NoExactSolution):
                 raise
-            self[x] = Trial(Kind.REFUSED, reason=str(error))
+            self.trials[x] = Trial(Kind.REFUSED, reason=str(error))
         else:
             if math.isnan(value):
-                self[x] = Trial(Kind.INFINITE, reason="the source has too few deliveries to have an age")
+                self.trials[x] = Trial(Kind.INFINITE, reason="the source has too few deliveries to have an age")
             elif value == math.inf:
-                self[x] = Trial(Kind.INFINITE)
+                self.trials[x] = Trial(Kind.INFINITE)
             else:
-                self[x] = Trial(kind, value, value if math.isnan(low) else low)
-        self.advance(1, 1)
-        self._done += 1
+                self.trials[x] = Trial(kind, value, value if math.isnan(low) else low)
+        self._advance(1, 1)
+        self.done += 1
 
-    def advance(self, done: int, total: int) -> None:
+    def _advance(self, done: int, total: int) -> None:
         """Tell the progress of the whole search, given that of the present trial."""
-        if self._progress:
-            self._progress(_TICKS * self._done + _TICKS * done // total, _TICKS * max(self._planned, self._done + 1))
+        if self.progress:
+            self.progress(_TICKS * self.done + _TICKS * done // total, _TICKS * max(self.planned, self.done + 1))
 
     @property
     def best(self) -> float:
         """Of equals, the lowest."""
-        best = min(sorted(self), key=lambda x: self[x].value)
-        if self[best].value == math.inf:
-            raise ValueError(f"the objective is finite nowhere in the range; at {best:g}, {self[best].reason}")
+        best = min(sorted(self.trials), key=lambda x: self.trials[x].value)
+        if self.trials[best].value == math.inf:
+            raise ValueError(f"the objective is finite nowhere in the range; at {best:g}, {self.trials[best].reason}")
         return best
 
     @property
     def bracket(self) -> tuple[float, float]:
         """The neighbours of the best, which stands in for one that it lacks."""
-        ordered = sorted(self)
+        ordered = sorted(self.trials)
         k = ordered.index(self.best)
         return ordered[max(k - 1, 0)], ordered[min(k + 1, len(ordered) - 1)]
 
     @property
     def best_is_exact(self) -> bool:
         """Whether it was solved, and lies below the interval of every simulated value."""
-        best = self[self.best]
-        simulated = (trial for trial in self.values() if trial.kind is Kind.SIMULATED)
+        best = self.trials[self.best]
+        simulated = (trial for trial in self.trials.values() if trial.kind is Kind.SIMULATED)
         return best.kind is Kind.EXACT and all(best.value < trial.low for trial in simulated)
 
 
@@ -216,28 +207,26 @@ def optimize(
     queue(scan[0])
     last = queue(scan[-1])
     source = check_source(last, source)
-    problem = Problem(queue, _as_function(objective), source, run_length(last, packets, slots, _LENGTH))
-    seed = validation.integer("seed", seed, 0)
-    trials = Trials(problem, seed, len(scan) + (0 if whole else _ZOOM * _SIMULATED_ZOOMS) + 1, progress)
+    function, length = _as_function(objective), run_length(last, packets, slots, _LENGTH)
+    planned = len(scan) + (0 if whole else _ZOOM * _SIMULATED_ZOOMS) + 1
+    search = Search(queue, function, source, length, validation.integer("seed", seed, 0), planned, progress)
     for x in scan:
-        trials.solve(x)
+        search.solve(x)
     if not whole:
-        _refine_exactly(trials)
-    if not trials.best_is_exact:
-        _compare_by_simulation(trials, whole)
-    _warn_of_doubts(trials)
+        _refine_exactly(search)
+    if not search.best_is_exact:
+        _compare_by_simulation(search, whole)
+    _warn_of_doubts(search)
     try:
-        return Optimum(trials.best, float(problem.solved(trials.best)), "exact")
+        return Optimum(search.best, float(search.solved(search.best)), "exact")
     except NoExactSolution:
         pass  # simulated outside this block, so that an error there does not seem to come from this one
-    return Optimum(trials.best, problem.simulated(trials.best, seed + 1, trials.advance), "simulate")
+    return Optimum(search.best, search.simulated(search.best, search.seed + 1), "simulate")
 
 
 def _as_function(objective: Any) -> Callable[[Any], Any]:
-    if isinstance(objective, Penalty):
-        return parse_objective(f"penalty:{objective.text}")
-    if isinstance(objective, str):
-        return parse_objective(objective)
+    if isinstance(objective, str | Penalty):
+        return parse_objective(objective if isinstance(objective, str) else f"penalty:{objective.text}")
     if not callable(objective):
         raise ValueError(
             f'the objective must be text such as "mean", or a function of the result, got {objective!r:.60}'
@@ -255,56 +244,55 @@ def _scan(low: float, high: float, whole: bool) -> list[float]:
     return spaced(low, high, _SCAN).tolist()
 
 
-def _zoomed(trials: Trials) -> list[float]:
-    low, high = trials.bracket
-    best = trials.best
+def _zoomed(search: Search) -> list[float]:
+    low, high = search.bracket
+    best = search.best
     # A value within rounding of the best would become its neighbour, and shut out all on that side.
     return [x for x in np.linspace(low, high, _ZOOM + 2)[1:-1].tolist() if abs(x - best) > 1e-6 * (high - low)]
 
 
-def _refine_exactly(trials: Trials) -> None:
+def _refine_exactly(search: Search) -> None:
     """Close in until both neighbours of the best are solved too, and then use Brent's method."""
     for _ in range(_MAX_ZOOMS):
-        if not trials.best_is_exact:
+        if not search.best_is_exact:
             return
-        low, high = trials.bracket
-        if trials[low].kind is trials[high].kind is Kind.EXACT:
-            _brent(trials, low, high)
+        low, high = search.bracket
+        if search.trials[low].kind is search.trials[high].kind is Kind.EXACT:
+            _brent(search, low, high)
             return
-        for x in _zoomed(trials):
-            trials.solve(x)
+        for x in _zoomed(search):
+            search.solve(x)
 
 
-def _brent(trials: Trials, low: float, high: float) -> None:
-    before = dict(trials)
-    least = trials[trials.best].value
+def _brent(search: Search, low: float, high: float) -> None:
+    before = dict(search.trials)
+    least = search.trials[search.best].value
     with np.errstate(invalid="ignore"):  # a value between the two may yet be infinite
         options = {"xatol": 1e-10 * (high - low)}
-        minimize_scalar(lambda x: trials.solve(float(x)), bounds=(low, high), method="bounded", options=options)
-    if trials[trials.best].value > least - 1e-14 * abs(least):  # rounding must not move the best off an end
-        trials.clear()
-        trials.update(before)
+        minimize_scalar(lambda x: search.solve(float(x)), bounds=(low, high), method="bounded", options=options)
+    if search.trials[search.best].value > least - 1e-14 * abs(least):  # rounding must not move the best off an end
+        search.trials = before
 
 
-def _compare_by_simulation(trials: Trials, whole: bool) -> None:
+def _compare_by_simulation(search: Search, whole: bool) -> None:
     """Solved values are simulated too: beside an exact one, the error that all runs share would decide the winner."""
-    for x in list(trials):
-        trials.simulate(x)
+    for x in list(search.trials):
+        search.simulate(x)
     zooms = 0
     for _ in range(0 if whole else _MAX_ZOOMS // 2):
-        zooms += all(trials[end].kind is Kind.SIMULATED for end in trials.bracket)
-        for x in _zoomed(trials):
-            trials.simulate(x)
+        zooms += all(search.trials[end].kind is Kind.SIMULATED for end in search.bracket)
+        for x in _zoomed(search):
+            search.simulate(x)
         if zooms == _SIMULATED_ZOOMS:
             return
 
 
-def _warn_of_doubts(trials: Trials) -> None:
-    best = trials[trials.best]
+def _warn_of_doubts(search: Search) -> None:
+    best = search.trials[search.best]
     if best.kind is Kind.SIMULATED and best.value == 0:
         message = "the search never saw the event, so it cannot rank the values; use longer runs"
         warnings.warn(message, AccuracyWarning, stacklevel=3)
-    for x in trials.bracket:
-        if trials[x].kind is Kind.REFUSED:
-            message = f"the search passed over {x:g}, which is next to the best: {trials[x].reason}"
+    for x in search.bracket:
+        if search.trials[x].kind is Kind.REFUSED:
+            message = f"the search passed over {x:g}, which is next to the best: {search.trials[x].reason}"
             warnings.warn(message, AccuracyWarning, stacklevel=3)
