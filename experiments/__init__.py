@@ -1,4 +1,18 @@
-"""Studies, optimisation, logs, cross-checks, the paper's figures and the command line."""
+"""Everything that uses the solvers and the simulator: studies, optimisation, measurements and the command line.
+
+cli/           the `aoi` command
+specs/         models, penalties and objectives written as text
+studies/       `study`: several models over a grid of parameters
+optimization   `optimize`: the best value of one parameter
+measurements/  `trace`, and reading measured delays
+plots/         `plot`
+checks/        `aoi check`: cross-checks of a solver
+paper/         `aoi reproduce`: the paper's table and figures
+workers        running tasks on local processes or a Dask cluster
+storage        atomic writes, and versioned JSON documents
+tables         tables as CSV, JSON and text
+errors         failures of the machine or the cluster
+"""
 
 from typing import TYPE_CHECKING, Any
 

@@ -1,3 +1,5 @@
+"""`python -m experiments` is the `aoi` command."""
+
 from experiments.cli import main
 
 if __name__ == "__main__":

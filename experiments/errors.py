@@ -4,15 +4,15 @@ import errno
 
 
 class MachineFailure(OSError):
-    """The machine or the cluster failed, through no fault of the input. The message is short enough to show alone."""
+    """The machine or the cluster failed, through no fault of the input. The message needs no traceback."""
 
 
 class Crash(Exception):
-    """Stands for the result of a piece that killed every cluster worker that tried it."""
+    """Returned in place of the result of a task that killed every cluster worker that tried it."""
 
 
 def is_full_disk(error: BaseException) -> bool:
-    """Whether a write failed for lack of room, which includes a quota."""
+    """Whether a write, by Python or by SQLite, failed because the disk is full or a quota is used up."""
     if isinstance(error, OSError):
         return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
     return getattr(error, "sqlite_errorname", None) == "SQLITE_FULL"

@@ -1,4 +1,8 @@
-"""Writing files whole or not at all, and the versioned JSON documents that aoilab stores."""
+"""Atomic writes, and the versioned JSON documents that aoilab stores.
+
+A document's first two keys are its `format` and `version`. Fitted distributions are saved and loaded here. The other
+kinds are filled by their own modules, and record the software versions that this one gives.
+"""
 
 import hashlib
 import json
@@ -23,7 +27,7 @@ VERSIONS = {"fit": 1, "baseline": 2, "study": 2, "reproduction": 2}
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A scratch path that takes the place of `path` once the block has succeeded."""
+    """An atomic write: yields a temporary path, which is renamed to `path` if the block succeeds."""
     path.parent.mkdir(parents=True, exist_ok=True)
     if path.is_dir():
         raise ValueError(f"{path} is a folder, where a file is needed")
@@ -31,24 +35,27 @@ def replacing(path: Path) -> Iterator[Path]:
         yield path
         return
     path = path.resolve()
-    scratch = path.with_name(f".{os.getpid()}.{path.name}")
+    temporary = path.with_name(f".{os.getpid()}.{path.name}")
     try:
-        yield scratch
-        scratch.replace(path)
+        yield temporary
+        temporary.replace(path)
     finally:
-        scratch.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:
-    with replacing(path) as scratch:
-        scratch.write_bytes(text.encode())
+    """Write UTF-8 atomically, with the same line ends on every platform."""
+    with replacing(path) as temporary:
+        temporary.write_bytes(text.encode())
 
 
 def document_text(kind: str, content: dict[str, Any]) -> str:
+    """The JSON text of a document, in the newest version of its kind."""
     return json.dumps({"format": f"aoilab-{kind}", "version": VERSIONS[kind], **content}, indent=1, default=repr) + "\n"
 
 
 def load_document(path: Path, kind: str) -> dict[str, Any]:
+    """The content of a document. Raises ValueError if it is damaged, of another kind, or too new."""
     try:
         content = json.loads(path.read_bytes())
     except (ValueError, RecursionError):
@@ -61,7 +68,7 @@ def load_document(path: Path, kind: str) -> dict[str, Any]:
 
 
 def check_replaceable(path: Path, kind: str) -> None:
-    """Only a document of the same kind, or an empty file, may be overwritten."""
+    """Raise ValueError unless the file is absent, empty, or a document of this kind."""
     if path.is_file() and path.stat().st_size:
         try:
             load_document(path, kind)
@@ -69,43 +76,12 @@ def check_replaceable(path: Path, kind: str) -> None:
             raise ValueError(f"{error}; it will not be overwritten") from None
 
 
-def versions() -> dict[str, str]:
-    """The software that made a result, as a manifest records it."""
-    return numerical_versions() | {name: version(name) for name in ("pandas", "matplotlib")}
-
-
-def numerical_versions() -> dict[str, str]:
-    """All the software that a number depends on. `source` tells apart edited copies of one release."""
-    packages = {name: _version(name) for name in ("aoilab", "numpy", "scipy", "numba", "simpy")}
-    return {"python": platform.python_version(), **packages, "source": _source_digest()}
-
-
-def _version(package: str) -> str:
-    """A process that outlives an upgrade still runs the version that it loaded."""
-    installed = version(package)
-    loaded = getattr(sys.modules.get(package), "__version__", installed)
-    return installed if loaded == installed else f"{loaded} (installed: {installed})"
-
-
-@cache  # likewise, a process keeps running the code that it read first
-def _source_digest() -> str:
-    digest = hashlib.sha256()
-    root = Path(__file__).parents[1]
-    for package in ("analytic", "simulate", "experiments"):
-        files = {file.relative_to(root).as_posix(): file for file in (root / package).rglob("*.py")}
-        for name in sorted(files):
-            digest.update(repr((name, files[name].read_bytes().replace(b"\r\n", b"\n"))).encode())
-    return digest.hexdigest()[:16]
-
-
-# Fitted distributions as files.
-
-
 def save_fit(path: Path, fit: Fit, report: dict[str, Any]) -> None:
     write_text(path, document_text("fit", {"branches": [b._asdict() for b in fit.branches], "report": report}))
 
 
 def load_fit(path: Path) -> ErlangMixture:
+    """The distribution in a file from `save_fit`. Every number is checked, since the file may have been edited."""
     content = load_document(path, "fit")
     try:
         branches = [
@@ -122,3 +98,32 @@ def load_fit(path: Path) -> ErlangMixture:
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
     return ErlangMixture(branches)
+
+
+def versions() -> dict[str, str]:
+    """The versions of the software that made a result, as a manifest records them."""
+    return numerical_versions() | {name: version(name) for name in ("pandas", "matplotlib")}
+
+
+def numerical_versions() -> dict[str, str]:
+    """The versions that can affect a number. `source`, a hash of aoilab's code, detects edited copies."""
+    packages = {name: _version(name) for name in ("aoilab", "numpy", "scipy", "numba", "simpy")}
+    return {"python": platform.python_version(), **packages, "source": _source_digest()}
+
+
+def _version(package: str) -> str:
+    """Names both the loaded and the installed version, if the package was upgraded while this process ran."""
+    installed = version(package)
+    loaded = getattr(sys.modules.get(package), "__version__", installed)
+    return installed if loaded == installed else f"{loaded} (installed: {installed})"
+
+
+@cache  # a process keeps running the code that it loaded, even if the files change
+def _source_digest() -> str:
+    digest = hashlib.sha256()
+    root = Path(__file__).parents[1]
+    for package in ("analytic", "simulate", "experiments"):
+        files = {file.relative_to(root).as_posix(): file for file in (root / package).rglob("*.py")}
+        for name in sorted(files):
+            digest.update(repr((name, files[name].read_bytes().replace(b"\r\n", b"\n"))).encode())
+    return digest.hexdigest()[:16]

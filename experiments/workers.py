@@ -1,4 +1,8 @@
-"""Running parcels of work on a Dask cluster whose workers have the same software as this process."""
+"""Runs independent tasks in this process, on local processes (joblib), or on a Dask cluster.
+
+A task is a function and its argument, serialised together with the user's code that they use. So any process can run
+it, and each task works on its own copy. A Dask worker must have the same software versions as this process.
+"""
 
 import logging
 import os
@@ -18,54 +22,118 @@ from analytic.user_code.copying import CannotCopy, pack
 from experiments.errors import Crash, MachineFailure
 from experiments.storage import numerical_versions
 
-# Independent pieces of work, on local processes or on a cluster.
+if TYPE_CHECKING:
+    from distributed import Client
 
-Advance = Callable[[int, int], None]  # how long work tells its progress: it is called with (done, total)
+Advance = Callable[[int, int], None]  # a progress callback, called with (done, total)
+
+_PROCESS_LOCK = threading.RLock()  # warning filters and BLAS settings are per process, and Dask workers have threads
+_MAX_SUBMITTED = 2000  # tasks at a time; more would only fill the scheduler's memory
+_CONNECT_SECONDS = 10  # to wait for the scheduler to answer
+_FIRST_WORKER_SECONDS = 600  # to wait for a first worker to join
+_NEW_WORKER_SECONDS = 30  # to wait for another worker after all have died
+_ADVICE = "install the same versions everywhere"
+_cached_versions = cache(numerical_versions)  # a worker checks them for every task
 
 
-# A piece of work, packed with the user's code, so that any process can carry it out on a fresh copy.
+def spread(
+    function: Callable[[Any], Any],
+    arguments: Sequence[Any],
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Iterator[tuple[int, Any]]:
+    """Apply a function to each argument in parallel, and yield (index, result) in the order of completion.
 
-_ONE_AT_A_TIME = threading.RLock()  # warnings and BLAS settings belong to the process, and Dask workers have threads
+    Every task runs on a fresh copy with one BLAS thread, so its result does not depend on where or when it ran. On a
+    cluster, the result of a task that kills its workers is a `Crash`.
+
+    Args:
+        function: Called once with each argument.
+        arguments: One for each task.
+        workers: The number of local processes; by default one for each core. With one, tasks run in this process.
+        scheduler: The address of a Dask scheduler, to use in place of local processes.
+
+    Raises:
+        MachineFailure: A local worker died, or the cluster lost its scheduler or all its workers.
+    """
+    import joblib  # slow to import, and neither `optimize` nor a Dask worker needs it
+
+    workers = joblib.cpu_count() if workers is None else validation.integer("workers", workers, 1, 1024)
+
+    def serialise(index: int) -> bytes:
+        try:
+            return pack((index, function, arguments[index]))
+        except CannotCopy as error:
+            raise ValueError(f"a function {error}, so it cannot be sent to a worker") from None
+
+    tasks = map(serialise, range(len(arguments)))
+    if scheduler and arguments:
+        yield from _on_cluster(serialise, len(arguments), scheduler)
+    elif min(workers, len(arguments)) <= 1:
+        yield from map(_run_task, tasks)
+    else:
+        yield from _on_processes(tasks, min(workers, len(arguments)))
 
 
-def carry_out(parcel: bytes) -> tuple[int, Any]:
-    """(index, function(piece)), of a parcel."""
-    index, function, piece = pickle.loads(parcel)
-    with _ONE_AT_A_TIME, _thread_pools().limit(limits=1):
-        return index, function(piece)
+def _run_task(task: bytes) -> tuple[int, Any]:
+    """Deserialise a task, run it, and return (index, result)."""
+    index, function, argument = pickle.loads(task)
+    with _PROCESS_LOCK, _thread_pools().limit(limits=1):
+        return index, function(argument)
 
 
 @cache
 def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  # its BLAS must be loaded to be found
+    import scipy.linalg  # noqa: F401  # the controller finds only a BLAS that is already loaded
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
 
-if TYPE_CHECKING:
-    from distributed import Client
+def _on_processes(tasks: Iterable[bytes], workers: int) -> Iterator[tuple[int, Any]]:
+    import joblib
 
-_IN_FLIGHT = 2000  # more would only fill the scheduler's memory
-# Seconds to wait: for the scheduler to answer, for a first worker, and for another once all have died.
-CONNECTING, JOINING, REPLACING = 10, 600, 30
-_ADVICE = "install the same versions everywhere"
+    parallel = joblib.Parallel(
+        workers, return_as="generator_unordered", batch_size=1, initializer=_exit_with_parent, initargs=(os.getpid(),)
+    )
+    try:
+        results = parallel(map(joblib.delayed(_run_task), tasks))
+        try:
+            for result in results:  # noqa: UP028  # `yield from` would close it before the filter below is set
+                yield result
+        finally:
+            with warnings.catch_warnings(action="ignore"):  # joblib warns of cancelled tasks
+                results.close()
+    except BrokenExecutor:
+        raise MachineFailure("a worker process died, perhaps for lack of memory; try fewer --workers") from None
 
 
-def on_cluster(parcel: Callable[[int], bytes], count: int, scheduler: str) -> Iterator[tuple[int, Any]]:
-    """The result of each of `count` parcels as it finishes. Dask repeats elsewhere the work of a worker that dies."""
+def _exit_with_parent(parent: int) -> None:
+    """End this worker when its parent is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.getppid() == parent:
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def _on_cluster(serialise: Callable[[int], bytes], count: int, scheduler: str) -> Iterator[tuple[int, Any]]:
+    """Yield (index, result) for `count` tasks. If a worker dies, Dask runs its tasks again on another."""
     try:
         import distributed
     except ImportError:
         raise ValueError('a scheduler needs Dask: in the checkout, run pip install ".[cluster]"') from None
     with _without_dask_logs():
         try:
-            client = distributed.Client(scheduler, timeout=CONNECTING, set_as_default=False)
+            client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
         except OSError:
             raise MachineFailure(f"no Dask scheduler answers at {scheduler}") from None
         try:
             _check_workers(client, scheduler)
-            yield from _results(client, parcel, count, scheduler)
+            yield from _with_retries(client, serialise, count, scheduler)
         except MachineFailure:
             raise
         except (OSError, CancelledError):
@@ -76,7 +144,7 @@ def on_cluster(parcel: Callable[[int], bytes], count: int, scheduler: str) -> It
 
 @contextmanager
 def _without_dask_logs() -> Iterator[None]:
-    """Dask logs pages of tracebacks for the failures that become one message here."""
+    """Dask logs pages of tracebacks for failures that this module reports in one line."""
     loggers = [logging.getLogger(name) for name in ("distributed", "distributed.client", "tornado", "asyncio")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
@@ -89,12 +157,12 @@ def _without_dask_logs() -> Iterator[None]:
 
 
 def _check_workers(client: "Client", scheduler: str) -> None:
-    if not _has_worker_within(client, JOINING):
-        raise MachineFailure(f"no worker has joined the scheduler at {scheduler} in {JOINING} seconds")
-    for worker, difference in client.run(_difference, numerical_versions(), on_error="return").items():
-        if difference and not isinstance(difference, OSError):  # after an OSError the worker has just died
-            lack = difference if isinstance(difference, str) else "lacks this version of aoilab"
-            raise ValueError(f"worker {worker} {lack}; {_ADVICE}")
+    if not _has_worker_within(client, _FIRST_WORKER_SECONDS):
+        raise MachineFailure(f"no worker has joined the scheduler at {scheduler} in {_FIRST_WORKER_SECONDS} seconds")
+    for worker, mismatch in client.run(_version_mismatch, numerical_versions(), on_error="return").items():
+        if mismatch and not isinstance(mismatch, OSError):  # after an OSError the worker has just died
+            problem = mismatch if isinstance(mismatch, str) else "lacks this version of aoilab"
+            raise ValueError(f"worker {worker} {problem}; {_ADVICE}")
 
 
 def _has_worker_within(client: "Client", seconds: float) -> bool:
@@ -102,40 +170,45 @@ def _has_worker_within(client: "Client", seconds: float) -> bool:
     while True:
         if client.status != "running":
             raise ConnectionError
-        if client.nthreads(callback_timeout=6 * CONNECTING):
+        if client.nthreads(callback_timeout=6 * _CONNECT_SECONDS):
             return True
         if time.monotonic() > deadline:
             return False
         time.sleep(0.1)
 
 
-def _results(client: "Client", parcel: Callable[[int], bytes], count: int, scheduler: str) -> Iterator[tuple[int, Any]]:
-    """Dask blames every task of a worker that dies. So if it gives up on several, each is tried again alone."""
-    blamed = []
-    for index, result in _attempts(client, ((k, parcel(k)) for k in range(count)), scheduler):
+def _with_retries(
+    client: "Client", serialise: Callable[[int], bytes], count: int, scheduler: str
+) -> Iterator[tuple[int, Any]]:
+    """Dask counts a worker's death against all its tasks. If it gives up on several, each is retried alone."""
+    crashed = []
+    for index, result in _submit_and_collect(client, ((k, serialise(k)) for k in range(count)), scheduler):
         if isinstance(result, Crash):
-            blamed.append((index, result))
+            crashed.append((index, result))
         else:
             yield index, result
-    if len(blamed) == 1:
-        yield from blamed
+    if len(crashed) == 1:
+        yield from crashed
     else:
-        for index, _ in blamed:
-            yield from _attempts(client, iter([(index, parcel(index))]), scheduler)
+        for index, _ in crashed:
+            yield from _submit_and_collect(client, iter([(index, serialise(index))]), scheduler)
 
 
-def _attempts(client: "Client", waiting: Iterator[tuple[int, bytes]], scheduler: str) -> Iterator[tuple[int, Any]]:
+def _submit_and_collect(
+    client: "Client", waiting: Iterator[tuple[int, bytes]], scheduler: str
+) -> Iterator[tuple[int, Any]]:
+    """Keep the scheduler supplied with tasks, and yield each result. Checks every second that a worker is left."""
     from distributed import KilledWorker, as_completed
 
     ours = numerical_versions()
     running = as_completed(loop=client.loop)
-    indices: dict[Any, int] = {}  # by each future's key
+    indices: dict[Any, int] = {}  # of the unfinished tasks, by the keys of their futures
     checked = time.monotonic()
     while True:
-        for index, parcel in islice(waiting, _IN_FLIGHT - len(indices)):
+        for index, task in islice(waiting, _MAX_SUBMITTED - len(indices)):
             if client.status != "running":
                 raise ConnectionError
-            future = client.submit(_carry_out_if_alike, parcel, ours, pure=False)
+            future = client.submit(_run_if_same_versions, task, ours, pure=False)
             indices[future.key] = index
             running.add(future)
         if not indices:
@@ -143,12 +216,12 @@ def _attempts(client: "Client", waiting: Iterator[tuple[int, bytes]], scheduler:
         while not running.has_ready():
             time.sleep(0.01)
             if time.monotonic() > checked + 1:
-                if not _has_worker_within(client, REPLACING):
+                if not _has_worker_within(client, _NEW_WORKER_SECONDS):
                     raise MachineFailure(f"every worker of the scheduler at {scheduler} has died")
                 checked = time.monotonic()
         future = next(running)
         try:
-            result = future.result(timeout=CONNECTING)
+            result = future.result(timeout=_CONNECT_SECONDS)
         except TimeoutError:  # its worker died before the result was fetched
             running.add(future)
             continue
@@ -160,87 +233,19 @@ def _attempts(client: "Client", waiting: Iterator[tuple[int, bytes]], scheduler:
         yield result
 
 
-def _carry_out_if_alike(parcel: bytes, ours: dict[str, str]) -> tuple[int, Any]:
-    """Each parcel is checked, because a worker may join at any time."""
-    if difference := _difference(ours):
+def _run_if_same_versions(task: bytes, ours: dict[str, str]) -> tuple[int, Any]:
+    """The versions are checked for every task, because a worker may join at any time."""
+    if mismatch := _version_mismatch(ours):
         from distributed import get_worker
 
-        raise ValueError(f"worker {get_worker().address} {difference}; {_ADVICE}")
-    return carry_out(parcel)
+        raise ValueError(f"worker {get_worker().address} {mismatch}; {_ADVICE}")
+    return _run_task(task)
 
 
-_workers_versions = cache(numerical_versions)
-
-
-def _difference(ours: dict[str, str]) -> str:
-    """Runs on a worker, and says how its software differs from the client's."""
-    theirs = _workers_versions()
+def _version_mismatch(ours: dict[str, str]) -> str:
+    """Runs on a worker, and says how its software differs from the client's. Empty if it does not."""
+    theirs = _cached_versions()
     name = next((name for name in ours if theirs.get(name) != ours[name]), None)
     if name == "source":
-        return "has another copy of aoilab's code"
+        return "has a different copy of aoilab's code"
     return f"has {name} {theirs.get(name)}, where this process has {ours[name]}" if name else ""
-
-
-# Running independent pieces of work here, on the local cores, or on a Dask cluster.
-
-
-def spread(
-    function: Callable[[Any], Any],
-    pieces: Sequence[Any],
-    workers: int | None = None,
-    scheduler: str | None = None,
-) -> Iterator[tuple[int, Any]]:
-    """(index, function(piece)) as each finishes.
-
-    Every piece runs on a fresh copy with one BLAS thread, so its result does not depend on where or when it ran.
-
-    Raises:
-        MachineFailure: A local worker died, or the cluster lost its scheduler or all its workers.
-    """
-    import joblib  # slow to import, and neither `optimize` nor a Dask worker needs it
-
-    workers = joblib.cpu_count() if workers is None else validation.integer("workers", workers, 1, 1024)
-
-    def parcel(index: int) -> bytes:
-        try:
-            return pack((index, function, pieces[index]))
-        except CannotCopy as error:
-            raise ValueError(f"a function {error}, so it cannot be sent to a worker") from None
-
-    parcels = map(parcel, range(len(pieces)))
-    if scheduler and pieces:
-        yield from on_cluster(parcel, len(pieces), scheduler)
-    elif min(workers, len(pieces)) <= 1:
-        yield from map(carry_out, parcels)
-    else:
-        yield from _on_processes(parcels, min(workers, len(pieces)))
-
-
-def _on_processes(parcels: Iterable[bytes], workers: int) -> Iterator[tuple[int, Any]]:
-    import joblib
-
-    parallel = joblib.Parallel(
-        workers, return_as="generator_unordered", batch_size=1, initializer=_follow, initargs=(os.getpid(),)
-    )
-    try:
-        results = parallel(map(joblib.delayed(carry_out), parcels))
-        try:
-            for result in results:  # noqa: UP028  # `yield from` would close them before the filter below is set
-                yield result
-        finally:
-            with warnings.catch_warnings(action="ignore"):  # joblib's advice about work that was cancelled
-                results.close()
-    except BrokenExecutor:
-        raise MachineFailure("a worker process died, perhaps for lack of memory; try fewer --workers") from None
-
-
-def _follow(parent: int) -> None:
-    """End this worker when its parent is killed."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    if os.getppid() == parent:
-        threading.Thread(target=watch, daemon=True).start()

@@ -112,10 +112,10 @@ def test_a_dead_local_worker_is_a_failure_of_the_machine():
         list(spread(os._exit, [1, 1], workers=2))
 
 
-def test_only_the_piece_that_kills_a_worker_of_several_threads_fails():
-    def work(piece):
+def test_only_the_task_that_kills_a_worker_of_several_threads_fails():
+    def work(task):
         time.sleep(0.1)
-        return os._exit(1) if piece == 0 else piece
+        return os._exit(1) if task == 0 else task
 
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
@@ -128,8 +128,8 @@ def test_only_the_piece_that_kills_a_worker_of_several_threads_fails():
 
 def test_a_cluster_through_its_failures(file, undisturbed, start, tmp_path, performed, monkeypatch, capfd):
     """One cluster serves all the cases, as each of its processes takes seconds to start."""
-    monkeypatch.setattr(cluster, "_IN_FLIGHT", 2)
-    monkeypatch.setattr(cluster, "REPLACING", 0)
+    monkeypatch.setattr(cluster, "_MAX_SUBMITTED", 2)
+    monkeypatch.setattr(cluster, "_NEW_WORKER_SECONDS", 0)
     note = tmp_path / "scheduler.json"
     quiet = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", note
     scheduler = start("distributed.cli.dask_scheduler", "--port", 0, *quiet)
@@ -158,7 +158,7 @@ def test_a_cluster_through_its_failures(file, undisturbed, start, tmp_path, perf
         run_study(file, tmp_path / "out", None, address, after(2, second.kill))
 
     worker()
-    monkeypatch.setattr(cluster, "CONNECTING", 1)
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 1)
     capfd.readouterr()
     with pytest.raises(MachineFailure, match="lost the Dask scheduler"):
         run_study(file, tmp_path / "out", None, address, after(7, scheduler.kill))
