@@ -44,14 +44,14 @@ def test_optimize_a_tail_from_python():
     assert all(found.value <= solve(queue(k / 50)).aoi.sf(3) for k in range(51))
 
 
-def test_optimize_by_a_formula(aoi):
+def test_optimize_by_a_closed_form(aoi):
     found = best(aoi, "--arrivals 'at_will(threshold=0)' --service 'exponential(1)' --over threshold=0:3")
     assert found["method"] == "exact"
     assert (found["threshold"], found["value"]) == pytest.approx((0.901201, 1.901201), abs=1e-6)
 
 
 def test_optimize_by_simulation():
-    """No formula answers a function of the result."""
+    """No closed form applies to an objective that is a function."""
     found = optimize(lambda h: Queue(at_will(h), exponential(1)), 0, 3, lambda result: result.aoi.mean(), packets=3e5)
     assert found.method == "simulate" and found.best == pytest.approx(0.901201, abs=0.05)
     assert abs(found.value.value - 1.901201) < 2.6 * (found.value.high - found.value.value)
@@ -62,12 +62,12 @@ def link(p):
 
 
 @pytest.mark.parametrize(("low", "high"), [(0.1, 10), (0.2, 15), (0.5, 45)])
-def test_unstable_values_are_passed_over(low, high):
+def test_unstable_values_are_skipped(low, high):
     found = optimize(lambda rate: Queue(exponential(rate), exponential(1), math.inf), low, high)
     assert (found.best, found.method) == (pytest.approx(0.531010, abs=1e-6), "exact")
 
 
-def test_unstable_values_are_passed_over_in_a_simulation():
+def test_unstable_values_are_skipped_in_a_simulation():
     """The mean age of M/D/1, 1/2 + 1/(2 − 2ρ) + (1/ρ − 1)·exp(ρ), is least at ρ = 0.6291."""
 
     def queue(rate):
@@ -80,13 +80,13 @@ def test_unstable_values_are_passed_over_in_a_simulation():
     assert found.value.value == pytest.approx(closed_form(queue(found.best))["aoi_mean"], rel=0.03)
 
 
-def test_a_refused_neighbour_of_the_best_is_told():
+def test_an_invalid_neighbour_of_the_best_gives_a_warning():
     def queue(p):
         if 0.4 < p < 0.9:
             raise ValueError("not this one")
         return link(p)
 
-    with pytest.warns(AccuracyWarning, match="passed over 0.4.*not this one"):
+    with pytest.warns(AccuracyWarning, match="skipped 0.4.*not this one"):
         assert optimize(queue, 0, 1).best == pytest.approx(0.4, abs=1e-5)
 
 
@@ -95,7 +95,7 @@ def test_a_range_without_any_finite_value():
         optimize(lambda rate: Queue(exponential(rate), exponential(1), math.inf), 2, 3)
 
 
-def test_a_faulty_policy_or_objective_is_not_passed_over():
+def test_a_faulty_policy_or_objective_is_not_skipped():
     def queue(p):
         return Queue(exponential(2), erlang(1, 2), policy=lambda state: DROP if p != 0.5 else None)
 
@@ -123,7 +123,7 @@ def test_the_objective_as_text_a_penalty_or_a_function():
         assert (other.best, other.value) == pytest.approx((first.best, first.value), abs=1e-4)
 
 
-def test_a_whole_number_against_its_cost():
+def test_an_integer_against_its_cost():
     """With preemption at load 1, one, two and three servers have mean ages 2, 7/4 and 31/18."""
     found = optimize(
         lambda servers: Queue(exponential(1), exponential(1), preempt=1, servers=servers),
