@@ -1,4 +1,8 @@
-"""What a study is, and how it is read from a study file's table of settings."""
+"""A study's definition, and `define`, which reads it from the settings of a TOML file or a dictionary.
+
+The grid has two kinds of variable. An *axis* is a list of values, and the points of the grid are the Cartesian product
+of the axes. A *formula* is computed from other variables, and adds no points.
+"""
 
 import graphlib
 import itertools
@@ -23,16 +27,39 @@ from experiments.specs.penalties import Penalty
 from experiments.specs.templates import Template
 from simulate.run import ENGINES, MAX_PACKETS
 
-# The methods of a study, and what it asks of them at each point.
-
 SIMULATE, BEST = "simulate", "best"
-SOLVERS = {"exact": "chain", "mfq": "mfq"}
-METHODS = (*SOLVERS, SIMULATE, BEST)
+SOLVERS = {"exact": "chain", "mfq": "mfq"}  # each exact method of a study, and its name in `solve`
+_METHODS = (*SOLVERS, SIMULATE, BEST)
+_MAX_RUNS = 200_000
+
+MODEL = "queue"  # the table's column of the models' names, whatever their kind
+DIFFERENCES = ["difference", "difference_low", "difference_high"]
+_RESERVED = {MODEL, "method", "note", *COLUMNS, *DIFFERENCES, *expressions.CONSTANTS}
+_SECTIONS = ("queues", "networks", "models")
+
+# The validator of each key that holds one value, and of the elements of each key that holds a list.
+_SCALAR_KEYS: dict[str, Callable[[Any], Any]] = {
+    "seed": partial(validation.integer, "seed", least=0),
+    "packets": partial(validation.integer, "packets", least=1, most=MAX_PACKETS),
+    "slots": partial(validation.integer, "slots", least=1, most=MAX_PACKETS),
+    "replications": partial(validation.integer, "replications", least=1, most=_MAX_RUNS),
+    "engine": partial(validation.one_of, "engine", known=ENGINES),
+}
+_LIST_KEYS: dict[str, Callable[[Any], Any]] = {
+    "methods": partial(validation.one_of, "method", known=_METHODS),
+    "quantities": partial(validation.one_of, "quantity", known=QUANTITIES),
+    "tail": partial(validation.non_negative, "tail"),
+    "quantile": partial(validation.probability, "quantile"),
+    "penalty": lambda given: given if callable(given) else Penalty(given),
+}
+
+Point = dict[str, float]  # the value of every variable of the grid
+Setting = tuple[float, ...]  # the values of only those variables that one model uses
 
 
 @dataclass(frozen=True)
 class Request:
-    """What to compute at each point."""
+    """The statistics to compute at each point, and the seed, length and engine of the simulations."""
 
     seed: int = 0
     packets: int = 100_000
@@ -45,20 +72,15 @@ class Request:
     penalty: Sequence[PenaltyFunction] = ()
 
 
-# A study's grid: axes, whose every combination is a point, and formulas of them.
-
-MAX_RUNS = 200_000
-
-Point = dict[str, float]
-
-
 @dataclass(frozen=True)
 class Grid:
-    """Variables keep the user's spelling here, while specs know them by their normal form (µ is μ to Python).
+    """The points at which a study evaluates its models.
+
+    Variables keep the user's spelling here, while specs use Python's normal form of a name, in which µ becomes μ.
 
     Attributes:
         points: The value of every variable at each point.
-        formulas: The axes on which each formula depends.
+        formulas: For each formula, the axes on which it depends.
     """
 
     points: Sequence[Point]
@@ -72,134 +94,25 @@ class Grid:
     def axes(self) -> list[str]:
         return [name for name in self.variables if name not in self.formulas]
 
-    def named(self, in_specs: Collection[str]) -> list[str]:
-        """The variables that specs mean by these names."""
-        return [name for name in self.variables if normal_name(name) in in_specs]
+    def named(self, names_in_specs: Collection[str]) -> list[str]:
+        """The variables to which specs refer by these normalised names."""
+        return [name for name in self.variables if normal_name(name) in names_in_specs]
 
-    def axes_behind(self, variables: Iterable[str]) -> list[str]:
-        """The axes that move any of the variables, directly or through formulas."""
-        behind = {axis for name in variables for axis in self.formulas.get(name, [name])}
-        return [axis for axis in self.axes if axis in behind]
-
-
-def product(**axes: Sequence[float] | np.ndarray) -> list[Point]:
-    """Every combination, with each value rounded as in a range."""
-    return _combinations({name: _rounded(axis) for name, axis in axes.items()})
-
-
-def point_text(point: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {value:g}" for name, value in point.items())
-
-
-def listed(value: Any) -> list[Any]:
-    """One value stands for a list of it."""
-    return list(value) if isinstance(value, (list, tuple, range, np.ndarray)) else [value]
-
-
-def read_grid(table: Mapping[str, Any], reserved: Collection[str], runs_per_point: int) -> Grid:
-    spelled: dict[str, str] = {}
-    axes: dict[str, list[float]] = {}
-    formulas: dict[str, expressions.Expression] = {}
-    for name, given in table.items():
-        with at_key(f"grid.{name}"):
-            if not str(name).isidentifier() or keyword.iskeyword(name) or normal_name(name) in reserved:
-                raise ValueError("that name is reserved or is no variable name; choose another")
-            if (other := spelled.setdefault(normal_name(name), name)) != name:
-                raise ValueError(f"a spec cannot tell that name from {other}; choose another")
-            if isinstance(given, str):
-                formulas[name] = expressions.parse(given)
-            else:
-                axes[name] = _axis(given)
-    if (runs := runs_per_point * math.prod(map(len, axes.values()))) > MAX_RUNS:
-        raise ValueError(
-            f"the study has {runs:,} runs (points × models × methods and replications), past the limit of {MAX_RUNS:,}"
-        )
-
-    inputs = {
-        name: [spelled[used] for used in expressions.variables_in(formula) if used in spelled]
-        for name, formula in formulas.items()
-    }
-    points = _combinations(axes)
-    behind: dict[str, set[str]] = {}
-    for name in _in_order_of_need(inputs):
-        behind[name] = {axis for used in inputs[name] for axis in behind.get(used, [used])}
-        with at_key(f"grid.{name}"):
-            for point in points:
-                point[name] = validation.number("the formula", expressions.evaluate(formulas[name], point))
-                if math.isnan(point[name]):
-                    raise ValueError("the formula gives NaN")
-    return Grid([{name: point[name] for name in (*axes, *formulas)} for point in points], behind)
-
-
-def _in_order_of_need(inputs: Mapping[str, list[str]]) -> list[str]:
-    try:
-        return [name for name in graphlib.TopologicalSorter(inputs).static_order() if name in inputs]
-    except graphlib.CycleError as error:
-        raise ValueError(f"grid: the formulas go round in a circle: {' → '.join(error.args[1])}") from None
-
-
-def _combinations(axes: Mapping[str, Sequence[float]]) -> list[Point]:
-    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-
-
-def _rounded(values: Iterable[float]) -> list[float]:
-    """Twelve digits are kept, so that a range gives 0.3 and not 0.30000000000000004."""
-    return [value if isinstance(value, int) else float(f"{value:.12g}") for value in values]
-
-
-def _axis(given: Any) -> list[float]:
-    values = _range(given) if isinstance(given, Mapping) else listed(given)
-    values = [value.item() if isinstance(value, np.generic) else value for value in values]
-    if not values or any(math.isnan(validation.number("each value", value)) for value in values):
-        raise ValueError("the list is empty or holds a NaN")
-    return list(dict.fromkeys(values))
-
-
-def _range(table: Mapping[str, Any]) -> list[float]:
-    for key in table:
-        validation.one_of("key", key, ("from", "to", "points", "log"))
-    log = table.get("log", False)
-    if not table.keys() >= {"from", "to", "points"} or not isinstance(log, bool):
-        raise ValueError("write a range as { from = 0.1, to = 10, points = 11 }, with log = true if wanted")
-    check = validation.positive if log else validation.number
-    first, last = check("from", table["from"]), check("to", table["to"])
-    if not math.isfinite(first + last):
-        raise ValueError("a range needs finite ends")
-    count = validation.integer("points", table["points"], 1, MAX_RUNS)
-    return _rounded(np.geomspace(first, last, count) if log else np.linspace(first, last, count))
-
-
-MODEL = "queue"  # the table's column of the models' names, whatever their kind
-DIFFERENCES = ["difference", "difference_low", "difference_high"]
-_RESERVED = {MODEL, "method", "note", *COLUMNS, *DIFFERENCES, *expressions.CONSTANTS}
-_SECTIONS = ("queues", "networks", "models")
-
-# The check of each key that holds one value, and of each value in a key that holds a list.
-_SINGLE: dict[str, Callable[[Any], Any]] = {
-    "seed": partial(validation.integer, "seed", least=0),
-    "packets": partial(validation.integer, "packets", least=1, most=MAX_PACKETS),
-    "slots": partial(validation.integer, "slots", least=1, most=MAX_PACKETS),
-    "replications": partial(validation.integer, "replications", least=1, most=MAX_RUNS),
-    "engine": partial(validation.one_of, "engine", known=ENGINES),
-}
-_LISTED: dict[str, Callable[[Any], Any]] = {
-    "methods": partial(validation.one_of, "method", known=METHODS),
-    "quantities": partial(validation.one_of, "quantity", known=QUANTITIES),
-    "tail": partial(validation.non_negative, "tail"),
-    "quantile": partial(validation.probability, "quantile"),
-    "penalty": lambda given: given if callable(given) else Penalty(given),
-}
-
-Setting = tuple[float, ...]
+    def underlying_axes(self, variables: Iterable[str]) -> list[str]:
+        """The axes on which any of the variables depends, directly or through formulas."""
+        used = {axis for name in variables for axis in self.formulas.get(name, [name])}
+        return [axis for axis in self.axes if axis in used]
 
 
 @dataclass(frozen=True)
 class Study:
-    """Models by their names, a grid of points, and what to find out at each.
+    """Named models, a grid of points, and what to compute at each point.
 
     Attributes:
-        budget: For the method "best", the most that each measure may be, as a formula of the grid's variables.
-        units: What the models' runs are counted in.
+        baseline: The name of the model with which the others are compared.
+        budget: The upper limit on each measure, as a formula of the grid's variables. It constrains the method "best",
+            and the ranking leaves out points that exceed it.
+        units: The units of the models' run lengths: "packets", "slots" or both.
     """
 
     models: Mapping[str, Template]
@@ -212,15 +125,15 @@ class Study:
     units: Collection[str] = ()
 
     def variables_of(self, name: str) -> list[str]:
-        """The grid's variables that a model or the budget names."""
+        """The grid's variables that this model or the budget uses."""
         return self.grid.named(self.models[name].variables.union(*map(expressions.variables_in, self.budget.values())))
 
     def axes_of(self, name: str) -> list[str]:
-        """The axes along which a model changes."""
-        return self.grid.axes_behind(self.variables_of(name))
+        """The axes on which this model or the budget depends."""
+        return self.grid.underlying_axes(self.variables_of(name))
 
     def settings_of(self, name: str) -> list[Setting]:
-        """At each point of the grid, the values of the model's own variables. Equal settings give one model."""
+        """The model's setting at each point of the grid. Points with equal settings give the same model."""
         used = self.variables_of(name)
         return [tuple(point[variable] for variable in used) for point in self.grid.points]
 
@@ -235,15 +148,24 @@ class Study:
         }
 
 
+def product(**axes: Sequence[float] | np.ndarray) -> list[Point]:
+    """The Cartesian product of the axes, with values rounded as those of a range are."""
+    return _combinations({name: _rounded(axis) for name, axis in axes.items()})
+
+
+def point_text(point: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:g}" for name, value in point.items())
+
+
 def define(settings: Mapping[str, Any], folder: Path) -> Study:
-    """Check everything that can be checked before any work starts. Files are found relative to `folder`."""
+    """Build a study, checking all that can be checked before any work starts. Files are relative to `folder`."""
     values = _checked_values(settings)
     methods = values.pop("methods", Study.methods)
     replications = values.pop("replications", Study.replications)
     sections = _sections(settings)
     models = {name: _template(section, name, fields, folder) for name, (section, fields) in sections.items()}
     runs = len(models) * sum(replications if method == SIMULATE else 1 for method in methods)
-    grid = read_grid(_table("grid", settings["grid"]) if settings.get("grid") else {}, _RESERVED, runs)
+    grid = _read_grid(_table("grid", settings["grid"]) if settings.get("grid") else {}, runs)
     baseline = next(iter(models)) if len(models) > 1 else None
     if "baseline" in settings:
         with at_key("baseline"):
@@ -255,7 +177,7 @@ def define(settings: Mapping[str, Any], folder: Path) -> Study:
     units = set()
     for name, (section, _) in sections.items():
         with at_key(f"{section}.{name}"):
-            units.add(_first_model(study, name).unit)
+            units.add(_first_valid_model(study, name).unit)
             if section == "networks" and set(study.request.quantities) <= {"delay", "wait"}:
                 raise ValueError("a network has no delay or wait; add aoi, peak or packets to quantities")
     study = replace(study, units=sorted(units))
@@ -266,17 +188,17 @@ def define(settings: Mapping[str, Any], folder: Path) -> Study:
 def _checked_values(settings: Mapping[str, Any]) -> dict[str, Any]:
     values = {}
     for key, value in settings.items():
-        validation.one_of("key", key, [*_SINGLE, *_LISTED, "baseline", "budget", "grid", *_SECTIONS])
+        validation.one_of("key", key, [*_SCALAR_KEYS, *_LIST_KEYS, "baseline", "budget", "grid", *_SECTIONS])
         with at_key(key):
-            if key in _SINGLE:
-                values[key] = _SINGLE[key](value)
-            elif key in _LISTED:
-                values[key] = tuple(dict.fromkeys(map(_LISTED[key], listed(value))))
+            if key in _SCALAR_KEYS:
+                values[key] = _SCALAR_KEYS[key](value)
+            elif key in _LIST_KEYS:
+                values[key] = tuple(dict.fromkeys(map(_LIST_KEYS[key], _as_list(value))))
                 if not values[key] and key in ("methods", "quantities"):
                     raise ValueError("the list is empty")
     penalties = values.get("penalty", ())
     if len(set(map(penalty_statistic, penalties))) < len(penalties):
-        raise ValueError("penalty: two functions have the same name, by which their rows are told apart")
+        raise ValueError("penalty: two functions have the same name, so their rows could not be told apart")
     return values
 
 
@@ -289,7 +211,7 @@ def _table(key: str, value: Any) -> Mapping[str, Any]:
 
 
 def _sections(settings: Mapping[str, Any]) -> dict[str, tuple[str, Any]]:
-    """By each model's name, the section in which it stands, and its fields."""
+    """The section and the fields of each model, by its name."""
     found: dict[str, tuple[str, Any]] = {}
     for section in [key for key in settings if key in _SECTIONS] or ["queues"]:
         for name, fields in _table(section, settings.get(section)).items():
@@ -315,9 +237,9 @@ def _template(section: str, name: str, fields: Any, folder: Path) -> Template:
 
 
 def _with_budget(study: Study, given: Any) -> Study:
-    """The measures are then always asked for, since the ranking needs them."""
+    """Also adds the measures to the requested quantities, since the ranking needs them."""
     if not isinstance(given, Mapping):
-        raise ValueError("write the most that each measure may be, as in budget = { sending = 0.3 }")
+        raise ValueError("write an upper limit for each measure, as in budget = { sending = 0.3 }")
     budget = {str(measure): expressions.parse(str(limit)) for measure, limit in given.items()}
     quantities = tuple(dict.fromkeys([*study.request.quantities, "measure"]))
     study = replace(study, budget=budget, request=replace(study.request, quantities=quantities))
@@ -326,8 +248,8 @@ def _with_budget(study: Study, given: Any) -> Study:
     return study
 
 
-def _first_model(study: Study, name: str) -> Model:
-    """A model that fails at some points is reported with the results; one that fails at all of them is a mistake."""
+def _first_valid_model(study: Study, name: str) -> Model:
+    """A model that is invalid at some points fails only there. If it is invalid at all points, that is an error."""
     errors = []
     for point in study.points_of(name).values():
         try:
@@ -345,12 +267,92 @@ def _first_model(study: Study, name: str) -> Model:
 
 
 def _check_all_is_used(study: Study, settings: Mapping[str, Any]) -> None:
+    """Refuse a top-level key that has slipped under [grid], and warn of unused axes and run lengths."""
     used = {variable for name in study.models for variable in (*study.variables_of(name), *study.axes_of(name))}
     for name in study.grid.variables:
-        if name not in used and (name in _SINGLE or name in _LISTED or name in ("baseline", "budget")):
-            raise ValueError(f"{name} stands under [grid], where it has no effect; move it above the first heading")
+        if name not in used and (name in _SCALAR_KEYS or name in _LIST_KEYS or name in ("baseline", "budget")):
+            raise ValueError(f"{name} is under [grid], where it has no effect; move it above the first heading")
         if name not in used and name in study.grid.axes:
             warnings.warn(f"grid.{name} is used by no model", stacklevel=5)
     for unit in {"packets", "slots"}.intersection(settings).difference(study.units):
         (wanted,) = study.units
         warnings.warn(f"{unit} has no effect on these models; the length of their runs is {wanted}", stacklevel=5)
+
+
+def _as_list(value: Any) -> list[Any]:
+    """A single value counts as a list of one."""
+    return list(value) if isinstance(value, (list, tuple, range, np.ndarray)) else [value]
+
+
+def _read_grid(table: Mapping[str, Any], runs_per_point: int) -> Grid:
+    """The grid of the [grid] table. Formulas may use one another, in any order."""
+    spelled: dict[str, str] = {}
+    axes: dict[str, list[float]] = {}
+    formulas: dict[str, expressions.Expression] = {}
+    for name, given in table.items():
+        with at_key(f"grid.{name}"):
+            if not str(name).isidentifier() or keyword.iskeyword(name) or normal_name(name) in _RESERVED:
+                raise ValueError("that name is reserved or is no variable name; choose another")
+            if (other := spelled.setdefault(normal_name(name), name)) != name:
+                raise ValueError(f"in a spec that name is the same as {other}; choose another")
+            if isinstance(given, str):
+                formulas[name] = expressions.parse(given)
+            else:
+                axes[name] = _axis(given)
+    if (runs := runs_per_point * math.prod(map(len, axes.values()))) > _MAX_RUNS:
+        raise ValueError(
+            f"the study has {runs:,} runs (points × models × methods and replications), past the limit of {_MAX_RUNS:,}"
+        )
+
+    inputs = {
+        name: [spelled[used] for used in expressions.variables_in(formula) if used in spelled]
+        for name, formula in formulas.items()
+    }
+    points = _combinations(axes)
+    formula_axes: dict[str, set[str]] = {}
+    for name in _topological_order(inputs):
+        formula_axes[name] = {axis for used in inputs[name] for axis in formula_axes.get(used, [used])}
+        with at_key(f"grid.{name}"):
+            for point in points:
+                point[name] = validation.number("the formula", expressions.evaluate(formulas[name], point))
+                if math.isnan(point[name]):
+                    raise ValueError("the formula gives NaN")
+    return Grid([{name: point[name] for name in (*axes, *formulas)} for point in points], formula_axes)
+
+
+def _topological_order(inputs: Mapping[str, list[str]]) -> list[str]:
+    try:
+        return [name for name in graphlib.TopologicalSorter(inputs).static_order() if name in inputs]
+    except graphlib.CycleError as error:
+        raise ValueError(f"grid: the formulas depend on each other in a cycle: {' → '.join(error.args[1])}") from None
+
+
+def _combinations(axes: Mapping[str, Sequence[float]]) -> list[Point]:
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def _rounded(values: Iterable[float]) -> list[float]:
+    """Twelve digits are kept, so that a range gives 0.3 and not 0.30000000000000004."""
+    return [value if isinstance(value, int) else float(f"{value:.12g}") for value in values]
+
+
+def _axis(given: Any) -> list[float]:
+    values = _range(given) if isinstance(given, Mapping) else _as_list(given)
+    values = [value.item() if isinstance(value, np.generic) else value for value in values]
+    if not values or any(math.isnan(validation.number("each value", value)) for value in values):
+        raise ValueError("the list is empty or holds a NaN")
+    return list(dict.fromkeys(values))
+
+
+def _range(table: Mapping[str, Any]) -> list[float]:
+    for key in table:
+        validation.one_of("key", key, ("from", "to", "points", "log"))
+    log = table.get("log", False)
+    if not table.keys() >= {"from", "to", "points"} or not isinstance(log, bool):
+        raise ValueError("write a range as { from = 0.1, to = 10, points = 11 }, with log = true if wanted")
+    check = validation.positive if log else validation.number
+    first, last = check("from", table["from"]), check("to", table["to"])
+    if not math.isfinite(first + last):
+        raise ValueError("a range needs finite ends")
+    count = validation.integer("points", table["points"], 1, _MAX_RUNS)
+    return _rounded(np.geomspace(first, last, count) if log else np.linspace(first, last, count))

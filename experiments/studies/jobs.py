@@ -1,4 +1,7 @@
-"""One run of a study: one model, by one method, in one replication. This is all that a worker has to import."""
+"""A job, which is one model by one method in one replication, and its outcome.
+
+A worker process imports this module to run jobs, so it must not import pandas, Matplotlib or the store.
+"""
 
 import dataclasses
 import inspect
@@ -24,51 +27,21 @@ from simulate import Estimate, run
 from simulate.statistics.estimates import stored
 from simulate.user_functions.errors import ChangedItself, SlowFunction
 
-# A run of a private copy, as each replication of a study and each trial of `optimize` is.
-
-
-def run_copy(copy: Model, **options: Any) -> Any:
-    """Warns of whatever this run may pass on to the next: an object that all copies share, or a library's variables.
-
-    Raises:
-        CannotCopy: The copies share something, and the run has changed a function.
-    """
-    seen = Inspection(tuple(function for _, function in copy.functions()))
-    watched = Inspection((seen.value, seen.found_by_text) if seen.shares else None)
-    before = {name: _digest_of_variables(name) for name in sorted(seen.installed)}
-    with warnings.catch_warnings(action="ignore", category=ChangedItself):  # the copy is thrown away
-        result = run(copy, **options)
-
-    if watched.changed(with_process=False):
-        raise CannotCopy(f"a function keeps state and uses {seen.shares}, which cannot be copied for each run")
-    causes = [f"a function uses {seen.shares}, which cannot be copied"] if seen.shares else []
-    changed = [name for name, digest in before.items() if _digest_of_variables(name) != digest]
-    causes += [f"the run has changed a variable of the library {name}, which is not copied" for name in changed]
-    for cause in causes:
-        message = f"{cause}; runs share it, so the result holds only if no run learns from another through it"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return result
-
-
-def _digest_of_variables(module: str) -> str:
-    members = members_of(sys.modules[module]).values()
-    return Inspection([member for member in members if not (callable(member) or inspect.ismodule(member))]).digest
-
-
-# What one run of a study leaves behind.
+_SEED_STRIDE = 10**6  # replication k runs with seed × _SEED_STRIDE + k
+_HIDDEN_WARNINGS = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
 
 
 class Status(StrEnum):
-    """The values are stored, and but for DONE each begins the note in a study's table."""
+    """How a job ended. The values are stored, and each except DONE is the prefix of the note in a study's table."""
 
     DONE = "done"
-    BOUND = "lower bound"  # in place of a best policy that is out of reach
+    BOUND = "lower bound"  # given where the optimal policy is too costly to compute
     NOT_EXACT = "no exact solution"
     FAILED = "failed"
 
 
 class Key(NamedTuple):
-    """Which number a row holds."""
+    """Identifies a statistic. `at` is the x of a violation probability ("tail"), or the level of a quantile."""
 
     source: Source
     quantity: str
@@ -85,12 +58,13 @@ class Key(NamedTuple):
 
 
 class Row(NamedTuple):
-    """A value and, unless it is exact, its interval.
+    """A statistic's value and, unless it is exact, its confidence interval.
 
     Attributes:
-        bias: The error that more replications would not average away, such as that of binning.
-        below, above: How far the interval reaches past Student's: for the bias, and for events that were rarely seen.
-        noise: Each batch's part in the sampling error, where it is needed to pair two single runs.
+        bias: A bound on the error that more replications would not average away, such as that of binning.
+        below: How far the interval extends below Student's t interval, to allow for the bias and for rare events.
+        above: The same above.
+        noise: Each batch's contribution to the sampling error, if it is needed to pair two single runs.
     """
 
     key: Key
@@ -104,7 +78,7 @@ class Row(NamedTuple):
 
     @classmethod
     def from_numbers(cls, key: Key, numbers: Sequence[float]) -> "Row":
-        """From the flat list that `simulate.statistics.replications` works with."""
+        """From the flat list that `stored`, `restored` and `pooled` use in `simulate.statistics.estimates`."""
         value, low, high, bias, below, above, *noise = numbers
         return cls(key, value, low, high, bias, below, above, noise)
 
@@ -113,21 +87,18 @@ class Row(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What a job has found.
+    """The result of a job.
 
     Attributes:
-        notes: The run's warnings. If the status is not DONE, the first says why.
-        on_speed: Its warnings of slow functions. They depend on the clock and the worker, so no table has them.
+        notes: The job's warnings. If the status is not DONE, the first says why.
+        speed_warnings: Its warnings about slow functions. They depend on timing and on the worker, so they are kept out
+            of the table and the store.
     """
 
     status: Status
     rows: Sequence[Row] = ()
     notes: Sequence[str] = ()
-    on_speed: Sequence[str] = ()
-
-
-SEED_STRIDE = 10**6  # replication k runs with seed × SEED_STRIDE + k
-_HIDDEN = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
+    speed_warnings: Sequence[str] = ()
 
 
 class Job(NamedTuple):
@@ -135,13 +106,13 @@ class Job(NamedTuple):
     method: str
     sources: Sequence[Source]
     request: Request
-    paired: bool = False  # whether each batch's part in the error is needed, to pair a single replication
+    paired: bool = False  # whether to keep `Row.noise`, for a paired difference from a single replication
     budget: Mapping[str, float] | None = None
     replication: int = 0
 
 
-def reduced(job: Job, replication: int) -> Job:
-    """One replication, without what its method ignores, so that jobs that must give one result are equal."""
+def canonical(job: Job, replication: int) -> Job:
+    """The job of one replication, with all that its method ignores reset, so that equivalent jobs are equal."""
     model, request = job.model, job.request
     if job.method == BEST:
         sources = (ALL,) if ALL in model.reported_sources else job.sources
@@ -149,26 +120,26 @@ def reduced(job: Job, replication: int) -> Job:
     if job.method != SIMULATE:
         return Job(model, job.method, job.sources, dataclasses.replace(request, seed=0, packets=0, slots=0, engine=""))
     lengths = {"packets": 0, "slots": 0, model.unit: getattr(request, model.unit)}
-    request = dataclasses.replace(request, seed=request.seed * SEED_STRIDE + replication, **lengths)
+    request = dataclasses.replace(request, seed=request.seed * _SEED_STRIDE + replication, **lengths)
     return Job(model, SIMULATE, job.sources, request, job.paired, replication=replication)
 
 
 @contextmanager
 def caught_warnings() -> Iterator[list[Any]]:
-    """A list that holds the block's warnings once it has ended, but for those that Python hides from users."""
+    """Yields a list that receives the block's warnings when it ends, except those that Python hides by default."""
     shown: list[Any] = []
     with warnings.catch_warnings(record=True, action="always") as caught:
         yield shown
-    shown += [warning.message for warning in caught or () if not issubclass(warning.category, _HIDDEN)]
+    shown += [warning.message for warning in caught or () if not issubclass(warning.category, _HIDDEN_WARNINGS)]
 
 
-def reason(error: BaseException) -> str:
-    """A ValueError is written for the user; any other needs its name."""
+def error_text(error: BaseException) -> str:
+    """The message of a ValueError is written for the user. Any other error needs its type as well."""
     return str(error) if isinstance(error, ValueError) else repr(error)
 
 
 def perform_all(jobs: list[Job]) -> list[Outcome]:
-    """Their functions are private copies, fresh from a parcel."""
+    """Run a batch of jobs. They come from a deserialised task, so their functions are private copies."""
     return [_perform(job) for job in jobs]
 
 
@@ -178,21 +149,21 @@ def _perform(job: Job) -> Outcome:
             outcome = _best(job) if job.method == BEST else _solved_or_simulated(job)
         except NoExactSolution as error:
             return Outcome(Status.NOT_EXACT, notes=[str(error)])
-        except (Exception, SystemExit) as error:  # one bad point must not cost the others
+        except (Exception, SystemExit) as error:  # one failed point must not stop the others
             if is_full_disk(error):
                 raise MachineFailure(f"a worker's disk is full ({error})") from None
-            return Outcome(Status.FAILED, notes=[reason(error)])
+            return Outcome(Status.FAILED, notes=[error_text(error)])
     notes = [str(warning) for warning in caught if not isinstance(warning, SlowFunction)]
-    on_speed = [str(warning) for warning in caught if isinstance(warning, SlowFunction)]
-    return outcome._replace(notes=list(dict.fromkeys([*outcome.notes, *notes])), on_speed=on_speed)
+    speed_warnings = [str(warning) for warning in caught if isinstance(warning, SlowFunction)]
+    return outcome._replace(notes=list(dict.fromkeys([*outcome.notes, *notes])), speed_warnings=speed_warnings)
 
 
 def _solved_or_simulated(job: Job) -> Outcome:
-    whole = _simulated(job) if job.method == SIMULATE else solve(job.model, SOLVERS[job.method])
+    result = _simulated(job) if job.method == SIMULATE else solve(job.model, SOLVERS[job.method])
     rows = [
         _row(Key(source, quantity, statistic, None if math.isnan(at) else at), value, job.paired)
         for source in job.sources
-        for quantity, statistic, at, value in _statistics(whole.for_source(source), job.request)
+        for quantity, statistic, at, value in _statistics(result.for_source(source), job.request)
     ]
     if not rows:
         raise ValueError(f"this {job.model.noun} has no {' or '.join(job.request.quantities)}; add aoi to quantities")
@@ -206,14 +177,45 @@ def _simulated(job: Job) -> Any:
     return run_copy(model, seed=request.seed, engine=request.engine, **{model.unit: getattr(request, model.unit)})
 
 
+def run_copy(copy: Model, **options: Any) -> Any:
+    """Simulate a private copy of a model, as each replication of a study and each trial of `optimize` does.
+
+    Warns if state may leak from this run into the next: through an object that all copies share, or through the
+    variables of a library.
+
+    Raises:
+        CannotCopy: The copies share an object, and the run has changed the state of a function.
+    """
+    inspection = Inspection(tuple(function for _, function in copy.functions()))
+    watched = Inspection((inspection.value, inspection.found_by_text) if inspection.shares else None)
+    before = {name: _digest_of_variables(name) for name in sorted(inspection.installed)}
+    with warnings.catch_warnings(action="ignore", category=ChangedItself):  # the copy is thrown away
+        result = run(copy, **options)
+
+    if watched.changed(with_process=False):
+        raise CannotCopy(f"a function keeps state and uses {inspection.shares}, which cannot be copied for each run")
+    causes = [f"a function uses {inspection.shares}, which cannot be copied"] if inspection.shares else []
+    changed = [name for name, digest in before.items() if _digest_of_variables(name) != digest]
+    causes += [f"the run has changed a variable of the library {name}, which is not copied" for name in changed]
+    for cause in causes:
+        message = f"{cause}; runs share it, so the result holds only if no run learns from another through it"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return result
+
+
+def _digest_of_variables(module: str) -> str:
+    members = members_of(sys.modules[module]).values()
+    return Inspection([member for member in members if not (callable(member) or inspect.ismodule(member))]).digest
+
+
 def _statistics(result: Any, request: Request) -> Iterator[tuple[str, str, float, Any]]:
-    """Those of the result's own table, but with the packets' fates as shares, so that runs of any length compare."""
+    """The statistics of the result's own table, but with packet counts as fractions, so that run lengths cancel."""
     times = [name for name in TIMES if name in request.quantities and getattr(result, name) is not None]
     yield from result.statistics(request.tail, request.quantile, times, request.penalty)
     if request.second_moment:
         yield from ((name, "second_moment", math.nan, getattr(result, name).moment(2)) for name in times)
     if "packets" in request.quantities:
-        yield from (("packets", fate, math.nan, share) for fate, share in result.shares.items())
+        yield from (("packets", fate, math.nan, fraction) for fate, fraction in result.shares.items())
     if "measure" in request.quantities:
         yield from result.statistics(quantities=["measure"])
 
@@ -223,7 +225,7 @@ def _row(key: Key, value: Estimate | float, paired: bool) -> Row:
 
 
 def _best(job: Job) -> Outcome:
-    """The least mean age, and the least mean of each penalty. Each has its own policy."""
+    """The optimal mean age, and the optimal mean of each penalty. Each has its own optimal policy."""
     try:
         best = analytic.best_policy(job.model, budget=job.budget)
     except OnlyBounded as error:

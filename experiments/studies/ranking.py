@@ -1,7 +1,11 @@
-"""Which model has the lowest mean, by how much, and how surely.
+"""Ranks a study's models by their mean age, and compares each with the baseline and with the optimal policy.
 
-The axes along which all models change are the conditions: each combination of them is a contest of its own. Any other
-axis is for the models that use it to tune, so each stands at its best point. A lone model tunes its last axis.
+An axis that all models use is a *condition*, such as the load: each combination of conditions has its own ranking. Any
+other axis is a tuning parameter of the models that use it, and each model is ranked at its best point. In a study of
+one model, the last axis is the tuning parameter.
+
+The minimum of several estimates is biased low, so the confidence interval against the baseline is widened by
+Bonferroni's correction. `rankings` gives the numbers, and `ranking_table` formats them for the terminal and the report.
 """
 
 import math
@@ -20,83 +24,85 @@ from experiments.studies.jobs import Key, Status
 from experiments.studies.runner import Cell, Summary
 from simulate.statistics.estimates import Estimate, estimate_text
 
-BY_TRUST = (*SOLVERS, SIMULATE)  # of several methods at one point, the first with a value counts
+METHOD_PRIORITY = (*SOLVERS, SIMULATE)  # at each point, the first of these methods that has a value counts
+_EXACT_TOLERANCE = 1e-8  # the relative error of the least accurate exact solver
 
 
-class Entry(NamedTuple):
+class _Entry(NamedTuple):
     """A model's mean at one point."""
 
     cell: Cell
     mean: Estimate
 
 
-class Standing(NamedTuple):
-    """A model's place in one contest.
+class _Standing(NamedTuple):
+    """A model's row in one ranking.
 
     Attributes:
         best: Its lowest mean; None if it has no result under these conditions, or none within the budget.
-        difference: That minus the baseline's lowest mean. The bounds are NaN if both are exact.
-        paired: Where one of the two is exact, the difference between the simulations of the same two points.
-        optimum: The best policy's mean in the model at which the model stands.
+        difference: That minus the baseline's lowest mean. The bounds are NaN if no simulated point is involved.
+        paired: If just one of the two is exact, the paired difference between the simulations of the same two points.
+        optimum: The optimal policy's mean at the model's best point.
     """
 
     conditions: Point
     source: Source
     model: str
-    best: Entry | None
+    best: _Entry | None
     difference: Estimate | None = None
     paired: Estimate | None = None
-    optimum: Entry | None = None
+    optimum: _Entry | None = None
 
 
 def ranked_quantity(study: Study) -> str:
+    """The first of aoi, peak, delay and wait that the study asks for. Empty if there is none."""
     return next((name for name in TIMES if name in study.request.quantities), "")
 
 
-def condition_axes(study: Study) -> list[str]:
+def _condition_axes(study: Study) -> list[str]:
     used = [study.axes_of(model) for model in study.models]
     common = [axis for axis in study.grid.axes if all(axis in own for own in used)]
     return common[:-1] if len(used) == 1 else common
 
 
-def contests(study: Study, summaries: Mapping[Cell, Summary]) -> Iterator[list[Standing]]:
-    """The standings of each contest, the lowest mean first. If there are rows for source "all", only they count."""
-    axes = condition_axes(study)
-    points_under: dict[tuple[float, ...], list[int]] = defaultdict(list)
+def rankings(study: Study, summaries: Mapping[Cell, Summary]) -> Iterator[list[_Standing]]:
+    """The ranking for each source and condition, lowest mean first. If there is a source "all", only it is ranked."""
+    axes = _condition_axes(study)
+    points_by_condition: dict[tuple[float, ...], list[int]] = defaultdict(list)
     for index, point in enumerate(study.grid.points):
-        points_under[tuple(point[axis] for axis in axes)].append(index)
+        points_by_condition[tuple(point[axis] for axis in axes)].append(index)
     sources = dict.fromkeys(key.source for summary in summaries.values() for key in summary.rows)
     for source in [ALL] if ALL in sources else sources:
-        means = _Means(study, summaries, Key(source, ranked_quantity(study), "mean"))
-        for values, points in points_under.items():
-            yield means.standings(dict(zip(axes, values, strict=True)), points)
+        ranker = _Ranker(study, summaries, Key(source, ranked_quantity(study), "mean"))
+        for values, points in points_by_condition.items():
+            yield ranker.standings(dict(zip(axes, values, strict=True)), points)
 
 
-class _Means:
-    """The one statistic by which a contest is decided."""
+class _Ranker:
+    """Ranks the models by one statistic, which is the mean of one quantity for one source."""
 
     def __init__(self, study: Study, summaries: Mapping[Cell, Summary], key: Key) -> None:
         self._study, self._summaries, self._key = study, summaries, key
-        self._methods = [method for method in BY_TRUST if method in study.methods] or [BEST]
+        self._methods = [method for method in METHOD_PRIORITY if method in study.methods] or [BEST]
         self._settings = {model: study.settings_of(model) for model in study.models}
 
-    def standings(self, conditions: Point, points: Sequence[int]) -> list[Standing]:
+    def standings(self, conditions: Point, points: Sequence[int]) -> list[_Standing]:
         entries = {model: self._entries(model, points) for model in self._study.models}
         baseline = entries.get(self._study.baseline or "")
         standings = []
         for model, own in entries.items():
             best = _lowest(own) if own else None
-            standing = Standing(conditions, self._key.source, model, best)
+            standing = _Standing(conditions, self._key.source, model, best)
             if best and best.cell.method != BEST:
                 standing = standing._replace(optimum=self._entry(best.cell._replace(method=BEST)))
                 if baseline and model != self._study.baseline:
                     paired = self._paired(best.cell, _lowest(baseline).cell)
-                    standing = standing._replace(difference=_between_lowest(own, baseline), paired=paired)
+                    standing = standing._replace(difference=_difference_of_minima(own, baseline), paired=paired)
             standings.append(standing)
         return sorted(standings, key=lambda each: (each.best is None, each.best.mean.value if each.best else 0))
 
-    def _entries(self, model: str, points: Sequence[int]) -> list[Entry]:
-        """One for each distinct setting of the model that keeps the budget."""
+    def _entries(self, model: str, points: Sequence[int]) -> list[_Entry]:
+        """One for each distinct setting of the model that has a value and satisfies the budget."""
         distinct = {self._settings[model][index]: index for index in points}
         entries = []
         for point in distinct.values():
@@ -106,17 +112,17 @@ class _Means:
         return entries
 
     def _is_over_budget(self, cell: Cell) -> bool:
-        """Beyond doubt: a simulated measure must lie above its limit with its whole interval."""
+        """A simulated measure exceeds its limit only if its entire confidence interval does."""
         for measure, limit in self._study.budget_at(self._study.grid.points[cell.point]).items():
-            spent = self._summaries[cell].get(Key(self._key.source, "measure", measure))
-            most = limit + 1e-6 * abs(limit)  # an exact value is good to that
-            if spent is not None and (spent.low if cell.method == SIMULATE else spent.value) > most:
+            mean = self._summaries[cell].get(Key(self._key.source, "measure", measure))
+            tolerated = limit + 1e-6 * abs(limit)  # allows for the numerical error of an exact value
+            if mean is not None and (mean.low if cell.method == SIMULATE else mean.value) > tolerated:
                 return True
         return False
 
-    def _entry(self, cell: Cell) -> Entry | None:
+    def _entry(self, cell: Cell) -> _Entry | None:
         mean = self._summaries[cell].get(self._key) if cell in self._summaries else None
-        return None if mean is None else Entry(cell, mean)
+        return None if mean is None else _Entry(cell, mean)
 
     def _paired(self, ours: Cell, theirs: Cell) -> Estimate | None:
         if (ours.method == SIMULATE) == (theirs.method == SIMULATE):
@@ -125,86 +131,84 @@ class _Means:
         return first.mean - second.mean if first and second else None
 
 
-def _lowest(entries: Sequence[Entry]) -> Entry:
+def _lowest(entries: Sequence[_Entry]) -> _Entry:
     return min(entries, key=lambda entry: entry.mean.value)
 
 
-def _between_lowest(ours: Sequence[Entry], theirs: Sequence[Entry]) -> Estimate:
-    """The lowest of our means minus the lowest of theirs, with an interval that allows for how each was picked.
+def _difference_of_minima(ours: Sequence[_Entry], theirs: Sequence[_Entry]) -> Estimate:
+    """Our lowest mean minus their lowest, with a confidence interval that allows for the selection of both.
 
-    The true difference is no less than our truly best point minus the point that we picked of theirs. We do not know
-    which that is, so the lower bound is the least over all our points. Their pick may owe to luck, so each of those
-    comparisons is made at a level that holds for all their simulated points at once. The upper bound is the mirror.
+    The true difference is at least the true mean at our truly best point minus that at their selected point. We do not
+    know which of ours is truly best, so the lower limit is the minimum over all our points. Their point was selected by
+    its estimate, so each comparison has a Bonferroni correction for the number of their simulated points. The upper
+    limit is symmetric.
     """
     our_best, their_best = _lowest(ours), _lowest(theirs)
     difference = _minus(our_best, their_best)
     our_count, their_count = (sum(entry.cell.method == SIMULATE for entry in side) for side in (ours, theirs))
     if our_count + their_count == 0 or math.isnan(difference.low + difference.high):
         return Estimate(difference.value, math.nan, math.nan, difference.noise)
-    lows = [each.low - _widening(each, their_count) for each in (_minus(entry, their_best) for entry in ours)]
-    highs = [each.high + _widening(each, our_count) for each in (_minus(our_best, entry) for entry in theirs)]
+    lows = [each.low - _bonferroni_margin(each, their_count) for each in (_minus(entry, their_best) for entry in ours)]
+    highs = [each.high + _bonferroni_margin(each, our_count) for each in (_minus(our_best, entry) for entry in theirs)]
     return Estimate(difference.value, float(np.nanmin(lows)), float(np.nanmax(highs)), difference.noise)
 
 
-def _minus(first: Entry, second: Entry) -> Estimate:
-    """An exact value counts as an estimate without error."""
+def _minus(first: _Entry, second: _Entry) -> Estimate:
+    """The paired difference. An exact value counts as an estimate without error."""
     simulated = [entry.mean for entry in (first, second) if entry.cell.method == SIMULATE]
-    silence = np.zeros_like(simulated[0].noise if simulated else first.mean.noise)
+    no_noise = np.zeros_like(simulated[0].noise if simulated else first.mean.noise)
 
-    def as_estimate(entry: Entry) -> Estimate:
+    def as_estimate(entry: _Entry) -> Estimate:
         value = entry.mean.value
-        return entry.mean if entry.cell.method == SIMULATE else Estimate(value, value, value, silence)
+        return entry.mean if entry.cell.method == SIMULATE else Estimate(value, value, value, no_noise)
 
     return as_estimate(first) - as_estimate(second)
 
 
-def _widening(difference: Estimate, comparisons: int) -> float:
+def _bonferroni_margin(difference: Estimate, comparisons: int) -> float:
     """What Bonferroni's correction adds to one side of a 95 % interval."""
-    freedom = len(difference.noise) - 1
-    extra = stdtrit(freedom, 1 - 0.025 / max(comparisons, 1)) - stdtrit(freedom, 0.975)
+    degrees = len(difference.noise) - 1
+    extra = stdtrit(degrees, 1 - 0.025 / max(comparisons, 1)) - stdtrit(degrees, 0.975)
     return float(extra * np.linalg.norm(difference.noise))
 
 
-# A study's ranking in words, for the terminal and the report.
-
-_ROUNDING = 1e-8  # the least accurate exact solver's relative error
-
-
 def ranking_table(study: Study, summaries: Mapping[Cell, Summary]) -> pd.DataFrame:
-    """A row for each model in each contest. Columns that would be empty are left out."""
+    """A row for each model in each ranking. Columns that would be empty are left out."""
     rows = []
-    for standings in contests(study, summaries) if ranked_quantity(study) else ():
+    for standings in rankings(study, summaries) if ranked_quantity(study) else ():
         for rank, standing in enumerate(standings, 1):
             own = {"source": standing.source, "rank": rank if standing.best else None, "model": standing.model}
-            own |= _described(study, summaries, standing)
+            own |= _text_columns(study, summaries, standing)
             conditions = {f"grid.{name}" if name in own else name: value for name, value in standing.conditions.items()}
             rows.append(conditions | own)
     return pd.DataFrame(rows).dropna(axis=1, how="all")
 
 
-def _described(study: Study, summaries: Mapping[Cell, Summary], standing: Standing) -> dict[str, Any]:
+def _text_columns(study: Study, summaries: Mapping[Cell, Summary], standing: _Standing) -> dict[str, Any]:
     best = standing.best
     is_baseline = standing.model == study.baseline
     nothing = "no result within the budget" if study.budget else "no result"
     return {
-        "best at": _tuned(study, best.cell) if best else None,
+        "best at": _best_at(study, best.cell) if best else None,
         "method": best.cell.method if best else None,
-        f"mean {ranked_quantity(study)}": _mean(best, summaries[best.cell]) if best else nothing,
-        "against the baseline": "is the baseline" if is_baseline else _verdict(standing.difference, best),
-        "in paired runs": _verdict(standing.paired, best),
-        "gap to the best": _gap(best, standing.optimum, summaries),
+        f"mean {ranked_quantity(study)}": _mean_text(best, summaries[best.cell]) if best else nothing,
+        "against the baseline": "is the baseline" if is_baseline else _difference_text(standing.difference, best),
+        "in paired runs": _difference_text(standing.paired, best),
+        "gap to the best": _gap_text(best, standing.optimum, summaries),
     }
 
 
-def _tuned(study: Study, cell: Cell) -> str | None:
-    """The axes that the model has tuned, and the formulas through which it uses them."""
-    free = set(study.axes_of(cell.model)) - set(condition_axes(study))
-    formulas = [name for name in study.variables_of(cell.model) if free.intersection(study.grid.axes_behind([name]))]
+def _best_at(study: Study, cell: Cell) -> str | None:
+    """The values of the model's tuning parameters, and of the formulas through which it uses them."""
+    free = set(study.axes_of(cell.model)) - set(_condition_axes(study))
+    formulas = [
+        name for name in study.variables_of(cell.model) if free.intersection(study.grid.underlying_axes([name]))
+    ]
     point = study.grid.points[cell.point]
     return point_text({name: value for name, value in point.items() if name in free or name in formulas}) or None
 
 
-def _mean(entry: Entry, summary: Summary) -> str:
+def _mean_text(entry: _Entry, summary: Summary) -> str:
     mean = entry.mean
     if summary.status is Status.BOUND:
         return f"at least {mean.value:.6g}"
@@ -212,29 +216,30 @@ def _mean(entry: Entry, summary: Summary) -> str:
     return f"{text} (see its note)" if summary.note else text
 
 
-def _verdict(difference: Estimate | None, best: Entry | None) -> str | None:
+def _difference_text(difference: Estimate | None, best: _Entry | None) -> str | None:
+    """Says "lower" or "higher" only if the confidence interval excludes 0."""
     if difference is None or best is None or math.isnan(difference.value):
         return None
     value, low, high = difference.value, difference.low, difference.high
     direction = "lower" if value < 0 else "higher"
-    rounding = _ROUNDING * best.mean.value
+    tolerance = _EXACT_TOLERANCE * best.mean.value
     if math.isinf(value):
         return f"{direction} (infinitely)"
     if math.isnan(low) or math.isnan(high):
         if math.isnan(difference.noise[0]):
             return f"too few data to tell ({value:+.2g})"
         low = high = value
-    if max(abs(low), abs(high)) <= rounding:
+    if max(abs(low), abs(high)) <= tolerance:
         return "the same"
-    size = f"{value:.4g}" if high - low <= rounding else estimate_text(value, low, high)
+    size = f"{value:.4g}" if high - low <= tolerance else estimate_text(value, low, high)
     size = size if size.startswith("-") else f"+{size}"
-    if value == 0 and not difference.noise.any():  # the runs were alike, though longer ones may not be
+    if value == 0 and not difference.noise.any():  # identical runs, though longer ones may differ
         return f"the same in these runs (± {max(-low, high):.2g})"
     return f"no clear difference ({size})" if low <= 0 <= high else f"{direction} ({size})"
 
 
-def _gap(best: Entry | None, optimum: Entry | None, summaries: Mapping[Cell, Summary]) -> str | None:
-    """How far the mean lies above the best policy's, in per cent. The errors of both are allowed for."""
+def _gap_text(best: _Entry | None, optimum: _Entry | None, summaries: Mapping[Cell, Summary]) -> str | None:
+    """The optimality gap: how far the mean lies above the optimal policy's, in per cent, with the errors of both."""
     if best is None or optimum is None or math.isinf(best.mean.value + optimum.mean.value):
         return None
     mean, least = best.mean, optimum.mean

@@ -95,7 +95,7 @@ def test_a_learner_that_is_found_by_its_name_is_refused(load):
     assert table.value.isna().all() and "keeps state and uses what it finds through" in table.note[0]
 
 
-def test_a_library_that_learns_is_told(tmp_path, monkeypatch):
+def test_a_library_that_learns_gives_a_warning(tmp_path, monkeypatch):
     package = tmp_path / "site-packages/agents"
     (package / "tools").mkdir(parents=True)
     (package / "tools/__init__.py").touch()
@@ -108,15 +108,15 @@ def test_a_library_that_learns_is_told(tmp_path, monkeypatch):
 
 
 def test_each_replication_gets_its_own_random_numbers():
-    """Nothing else is left to chance, so with the same numbers all five would give one value."""
+    """Nothing else is random, so with the same numbers all five would give one value."""
 
-    def tossing(rng):
+    def randomising(rng):
         return lambda slot: highest(np.array([rng.random() < 0.5]))
 
     for generator in np.random.default_rng, np.random.RandomState, random.Random:
-        mean = mean_age(tossing(generator(1)))
+        mean = mean_age(randomising(generator(1)))
         assert mean.value - mean.low > 0.02 and mean.low < 2 < mean.high
-        assert mean_age(tossing(generator(1))).value == mean.value
+        assert mean_age(randomising(generator(1))).value == mean.value
 
 
 def explores(slot, memory, rate):
@@ -126,7 +126,7 @@ def explores(slot, memory, rate):
     return highest(rng.random(2) if rng.random() < rate else slot.ages * np.sqrt(wins / tries))
 
 
-def test_a_memory_starts_anew_and_its_runs_are_kept(tmp_path, performed, monkeypatch):
+def test_a_memory_starts_anew_and_its_runs_are_stored(tmp_path, performed, monkeypatch):
     monkeypatch.setattr("experiments.studies.report.report", lambda *parts: "")
 
     def rule():
@@ -143,14 +143,14 @@ def test_a_memory_starts_anew_and_its_runs_are_kept(tmp_path, performed, monkeyp
 
 
 def test_each_trial_starts_untrained():
-    """Untrained, it sends with the given chance, and trained always. So trained trials would all be equally good."""
+    """Untrained, it sends with the given probability, and trained always. So trained trials would all tie."""
     asked = [0]
 
-    def learner(slot, shyness):
+    def learner(slot, offset):
         asked[0] += 1
-        return each(np.array([1.0 if asked[0] > 1500 else 1 / (1 + abs(shyness - 3))]))
+        return each(np.array([1.0 if asked[0] > 1500 else 1 / (1 + abs(offset - 3))]))
 
-    found = optimize(lambda shyness: Network([1], partial(learner, shyness=shyness)), 1, 5, whole=True, slots=1000)
+    found = optimize(lambda offset: Network([1], partial(learner, offset=offset)), 1, 5, whole=True, slots=1000)
     assert (found.best, asked) == (3, [0])
 
 
@@ -166,7 +166,7 @@ def test_a_learner_that_cannot_be_copied_is_refused():
         mean_age(policy, [1, 1])
 
 
-def test_a_slow_policy_is_told_once_and_stays_out_of_the_table(monkeypatch):
+def test_a_slow_policy_is_reported_once_and_stays_out_of_the_table(monkeypatch):
     monkeypatch.setattr("simulate.user_functions.choice.COMPILING_SECONDS", 0)
     with pytest.warns(UserWarning, match="runs in Python") as caught:
         mean = mean_age(lambda slot: highest(slot.ages + len(sys.argv)))

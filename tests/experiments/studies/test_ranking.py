@@ -12,15 +12,15 @@ from hypothesis import strategies as st
 
 from experiments.studies.definition import define
 from experiments.studies.jobs import Key, Outcome, Row, Status
-from experiments.studies.ranking import contests
-from experiments.studies.report import pictures
+from experiments.studies.ranking import rankings
+from experiments.studies.report import plots
 from experiments.studies.runner import Cell, summarise
 from experiments.studies.study import run_study, tabulate
 from experiments.tables import csv_text
 
 MEAN = Key(0, "aoi", "mean")
 AXES = ["rank", "µ", "points"]
-BEHIND = {**{axis: {axis} for axis in AXES}, "place": {"rank"}, "total": {"rank", "µ"}}
+UNDERLYING_AXES = {**{axis: {axis} for axis in AXES}, "place": {"rank"}, "total": {"rank", "µ"}}
 GRID = {"total": "place + µ", "place": "2 * rank", "rank": [1, 2], "µ": [1, 2, 3], "points": [1, 2]}
 LINK = {"arrivals": "exponential(1)", "service": "erlang(1, 4)"}
 
@@ -32,21 +32,25 @@ def summary(*values):
 
 
 @pytest.mark.filterwarnings("ignore:grid.* is used by no model")
-@given(st.lists(st.sets(st.sampled_from(list(BEHIND))), min_size=1, max_size=4), st.integers(0, 3), st.integers(0, 999))
-def test_it_is_what_the_table_says(uses, baseline, seed):
+@given(
+    st.lists(st.sets(st.sampled_from(list(UNDERLYING_AXES))), min_size=1, max_size=4),
+    st.integers(0, 3),
+    st.integers(0, 999),
+)
+def test_the_ranking_agrees_with_the_table(uses, baseline, seed):
     uses = {f"q{k}": sorted(names) for k, names in enumerate(uses)}
     queues = {name: {**LINK, "deadline": " + ".join(["1", *names])} for name, names in uses.items()}
     study = define({"grid": GRID, "queues": queues, "baseline": f"q{baseline % len(uses)}"}, Path())
     rng, made_up, summaries = np.random.default_rng(seed), {}, {}
     for queue, names in uses.items():
-        for method, count, chance in ("exact", 1, 0.5), ("simulate", 3, 0.8):
+        for method, count, probability in ("exact", 1, 0.5), ("simulate", 3, 0.8):
             for index, point in enumerate(study.grid.points):
-                values = rng.uniform(1, 2, count if rng.random() < chance else 0)
+                values = rng.uniform(1, 2, count if rng.random() < probability else 0)
                 values = made_up.setdefault((queue, method, *(point[name] for name in names)), values)
                 summaries[Cell(queue, method, index)] = summary(*values)
 
     rows = [row for row in csv.DictReader(io.StringIO(csv_text(tabulate(study, summaries)))) if row["value"]]
-    moved = [set().union(*(BEHIND[name] for name in names)) for names in uses.values()]
+    moved = [set().union(*(UNDERLYING_AXES[name] for name in names)) for names in uses.values()]
     common = [axis for axis in AXES if all(axis in own for own in moved)][: -1 if len(uses) == 1 else None]
     solved = {(row["queue"], *(row[axis] for axis in AXES)) for row in rows if row["method"] == "exact"}
     expected = {}
@@ -55,7 +59,7 @@ def test_it_is_what_the_table_says(uses, baseline, seed):
             lowest = expected.setdefault(tuple(float(row[axis]) for axis in common), {})
             lowest[row["queue"]] = min(lowest.get(row["queue"], math.inf), float(row["value"]))
 
-    for standings in contests(study, summaries):
+    for standings in rankings(study, summaries):
         assert list(standings[0].conditions) == common and len(standings) == len(uses)
         lowest = expected.pop(tuple(standings[0].conditions.values()), {})
         ranked = standings[: len(lowest)]
@@ -73,8 +77,8 @@ def test_it_is_what_the_table_says(uses, baseline, seed):
 
 
 @pytest.mark.parametrize("tuning", ["baseline", "other"])
-def test_the_luck_of_the_best_of_many_is_not_taken_for_a_win(tuning):
-    """Twelve settings all have the mean of the exact queue. An interval for the picked one alone misses 26 in 100."""
+def test_the_selection_bias_of_a_minimum_is_not_taken_for_a_difference(tuning):
+    """Twelve settings all have the mean of the exact queue. An interval for the selected one alone misses 26 in 100."""
     queues = {"baseline": LINK, "other": LINK, tuning: {**LINK, "deadline": "d"}}
     study = define({"grid": {"d": range(12)}, "queues": queues}, Path())
     rng, misses = np.random.default_rng(1), 0
@@ -86,7 +90,7 @@ def test_the_luck_of_the_best_of_many_is_not_taken_for_a_win(tuning):
             for queue in queues
             for point in range(12)
         }
-        (standings,) = contests(study, summaries)
+        (standings,) = rankings(study, summaries)
         (difference,) = (each.difference for each in standings if each.model == "other")
         misses += not difference.low <= 0 <= difference.high
     assert misses <= 9
@@ -99,12 +103,12 @@ def test_simulated_points_compete_with_exact_ones():
     winner = ranking.iloc[0]
     assert (winner.model, winner["best at"], winner.method) == ("_old", "d = 0.5", "simulate")
     assert winner["against the baseline"].startswith("lower (-0.0") and winner["in paired runs"].startswith("lower")
-    (picture,) = pictures(define(settings, Path()), table)
-    assert [text.get_text() for text in picture.figure.legends[0].get_texts()] == ["a", "_old"]
-    assert picture.figure.axes[0].get_xticklabels()[-1].get_text() == "inf"
+    (plot,) = plots(define(settings, Path()), table)
+    assert [text.get_text() for text in plot.figure.legends[0].get_texts()] == ["a", "_old"]
+    assert plot.figure.axes[0].get_xticklabels()[-1].get_text() == "inf"
 
 
-def test_the_baseline_stands_at_its_own_best():
+def test_the_baseline_is_ranked_at_its_own_best():
     """Preempting gives 1/λ + 1/μ. The third queue does not use rho, so the other two may each choose theirs."""
     base = {"arrivals": "exponential(rho)", "service": "exponential(1)", "preempt": 1}
     queues = {"a": base, "b": {**base, "arrivals": "exponential(1 / rho)"}, "c": {**base, "arrivals": "exponential(1)"}}

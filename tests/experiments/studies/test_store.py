@@ -68,7 +68,7 @@ def test_workers_run_an_imported_module_as_it_is_in_memory(tmp_path, monkeypatch
         del sys.modules["imported"]
 
 
-def test_a_policy_that_cannot_travel_gets_a_message():
+def test_a_policy_that_cannot_be_serialised_gets_a_message():
     Path("mine.py").write_text("import threading\nLOCK = threading.Lock()\n" + DECIDE.format("LOCK"))
     with (
         pytest.raises(ValueError, match=r"queue q uses .* lock .*in LOCK.* cannot be sent to a worker"),
@@ -106,13 +106,13 @@ def test_a_full_disk_keeps_what_was_finished(performed, monkeypatch):
     settings = {"methods": "exact", "grid": grid, "queues": {"q": {**LINK, "preempt": "p"}}}
     connect = sqlite3.connect
 
-    def cramped(*arguments, **options):
+    def size_limited(*arguments, **options):
         db = connect(*arguments, **options)
         db.execute("PRAGMA max_page_count = 10")
         return db
 
     with monkeypatch.context() as patch, pytest.raises(MachineFailure, match="the disk is full"):
-        patch.setattr(sqlite3, "connect", cramped)
+        patch.setattr(sqlite3, "connect", size_limited)
         study(settings, "out", workers=1)
     assert 1 < len(performed) < 30
 
@@ -126,7 +126,7 @@ def test_a_full_disk_keeps_what_was_finished(performed, monkeypatch):
 
 
 @pytest.mark.parametrize("file", [FOLDERS[0] / "finished.sqlite", STORED.parents[2] / "released/stored/study-1.sqlite"])
-def test_version_1_is_migrated_whole(file):
+def test_version_1_is_migrated_completely(file):
     shutil.copy(file, "finished.sqlite")
     before = {key: json.loads(text) for key, text in texts("finished.sqlite").items()}
     for _ in ("migrating", "reading again"):

@@ -80,8 +80,10 @@ def test_replications_are_independent_runs():
     values = [mean.value for mean in means]
     assert len(set(values)) == 3 and row.value == pytest.approx(np.mean(values))
     student = 4.302653 * np.std(values, ddof=1) / 3**0.5
-    lean = np.mean([mean.high + mean.low - 2 * mean.value for mean in means])  # a short run's interval leans upwards
-    assert (row.value - row.low, row.high - row.value) == pytest.approx((student, student + lean / 3))
+    skew = np.mean(
+        [mean.high + mean.low - 2 * mean.value for mean in means]
+    )  # a short run's interval is skewed upwards
+    assert (row.value - row.low, row.high - row.value) == pytest.approx((student, student + skew / 3))
 
 
 @pytest.mark.parametrize("replications", [1, 16])
@@ -158,7 +160,7 @@ def test_rows_are_paired_by_what_they_hold():
 
 
 @pytest.mark.parametrize("replications", [1, 3])
-def test_a_tail_that_no_run_saw_has_an_interval_all_the_same(replications):
+def test_a_violation_that_never_occurred_still_has_a_confidence_interval(replications):
     link = {"arrivals": "exponential(1)", "service": "erlang(1, 2)"}
     queues = {"a": link, "b": {**link, "preempt": 1}}
     settings = {"packets": 20_000, "replications": replications, "tail": 20, "quantities": "aoi", "queues": queues}
@@ -201,7 +203,7 @@ def test_a_network_has_no_delay():
         study({"quantities": "delay", "networks": {"n": {"success": [0.5]}}})
 
 
-def test_past_its_limit_the_best_policy_gives_way_to_the_bound():
+def test_past_its_limit_the_best_policy_is_replaced_by_the_lower_bound():
     settings = {"methods": ["simulate", "best"], "networks": {"n": {"success": [0.5] * 12}}}
     settings |= {"slots": 20_000, "engine": "simpy"}
     table, ranking, failures = run_study({**settings, "quantities": "aoi"}, None, 1, None)
@@ -226,9 +228,9 @@ def test_past_its_limit_the_best_policy_gives_way_to_the_bound():
         ("rho = [1, 2]", "value = [1]\nrho = [1]", "grid.value: that name is reserved"),
         ("points = 2", "points = 100000", "past the limit"),
         ("points = 2", "points = 1000000000000", "past the limit"),
-        ("[grid]", "[grid]\nquantile = [0.9]", "quantile stands under [grid]"),
-        ('"1 / rho"', '"1 / rate"\nrate = "1 / gap"', "go round in a circle"),
-        ("rho = [1, 2]", 'rho = [1]\n"µ" = [1]\n"μ" = [2]', "cannot tell that name from µ"),
+        ("[grid]", "[grid]\nquantile = [0.9]", "quantile is under [grid]"),
+        ('"1 / rho"', '"1 / rate"\nrate = "1 / gap"', "in a cycle"),
+        ("rho = [1, 2]", 'rho = [1]\n"µ" = [1]\n"μ" = [2]', "that name is the same as µ"),
         ("seed = 1", 'penalty = ["y**2"]', "penalty: a penalty is a formula in x"),
         ("[queues.probabilistic]", "[networks.probabilistic]", "networks.probabilistic: success must be given"),
         ('preempt = "p"', "success = [0.5]", "write the heading as [networks.probabilistic]"),

@@ -70,7 +70,7 @@ def test_a_slotted_system_under_a_budget(file, performed):
     [
         ("sending =", "sendng =", "did you mean 'sending'"),
         ('"limit"', '"limt"', "budget: .*did you mean 'limit'"),
-        ('{ sending = "limit" }', "0.3", "budget: write the most"),
+        ('{ sending = "limit" }', "0.3", "budget: write an upper limit"),
         ('model = "mine.py:sender(success=0.5)"', "success = 0.5", "models.patient: model must be given"),
     ],
 )
@@ -118,6 +118,6 @@ def test_models_that_share_a_changing_variable_are_refused():
         study({"grid": {"rate": [1, 2]}, "models": {"m": system}}, workers=1)
 
 
-def test_a_quantity_that_a_system_lacks_is_told():
+def test_a_quantity_that_a_system_lacks_gives_a_warning():
     with pytest.warns(Warning, match="hybrid system has no delay"):
         study({"methods": "exact", "quantities": "delay", "grid": {"rate": 1}, "models": {"m": preemptive}}, workers=1)
