@@ -1,4 +1,12 @@
-"""The `aoi` command. Nothing here loads a numerical library, so that `aoi --help` is quick."""
+"""The `aoi` command. This file registers the commands, and turns their errors into exit statuses.
+
+    model_commands        solve, simulate, optimize and best, and the options for models and results
+    batch_commands        study, reproduce and check
+    measurement_commands  fit and trace
+    terminal              printing tables, messages and progress bars
+
+`aoi --help` must load no numerical library. So each command imports what it needs, `terminal` included, when it runs.
+"""
 
 import errno
 import functools
@@ -18,12 +26,10 @@ from typer.core import TyperCommand, TyperGroup
 from experiments.cli import batch_commands, measurement_commands, model_commands
 from experiments.errors import MachineFailure, is_full_disk
 
-# How a command ends: a warning or an error is one line on standard error, and the exit status tells its kind.
-
 _MACHINE_ERRORS = {errno.EIO, errno.ENOMEM, errno.EMFILE, errno.ENFILE}  # besides a full disk
 
 
-class Status(IntEnum):
+class _ExitStatus(IntEnum):
     DONE = 0
     FAILED = 1  # a check, or a point of a study
     BAD_INPUT = 2
@@ -31,46 +37,47 @@ class Status(IntEnum):
 
 
 @contextmanager
-def ending_cleanly() -> Iterator[None]:
+def _reporting_errors() -> Iterator[None]:
+    """Print each warning or expected error as one line on standard error. An error sets the exit status."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *where, **more: _tell(f"warning: {message}")
+        warnings.showwarning = lambda message, *where, **more: _print_message(f"warning: {message}")
         warnings.filterwarnings("default", category=RuntimeWarning)
         try:
             try:
                 yield
             finally:
-                sys.stdout.flush()  # a full disk shows only now
-        except BrokenPipeError:  # the reader has seen enough, as `head` does
-            _end(Status.FAILED)
+                sys.stdout.flush()  # buffered output may hit a full disk only here
+        except BrokenPipeError:  # the reader closed the pipe, as `head` does
+            _exit(_ExitStatus.FAILED)
         except MemoryError:
-            _end(Status.MACHINE_FAILED, "the machine ran out of memory")
+            _exit(_ExitStatus.MACHINE_FAILED, "the machine ran out of memory")
         except OSError as error:
             is_machine = isinstance(error, MachineFailure) or is_full_disk(error) or error.errno in _MACHINE_ERRORS
-            status = Status.MACHINE_FAILED if is_machine else Status.BAD_INPUT
-            _end(status, f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error))
+            status = _ExitStatus.MACHINE_FAILED if is_machine else _ExitStatus.BAD_INPUT
+            _exit(status, f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error))
         except ValueError as error:
-            _end(Status.BAD_INPUT, str(error))
+            _exit(_ExitStatus.BAD_INPUT, str(error))
 
 
-def _tell(message: str) -> None:
-    from experiments.cli.terminal import tell
+def _print_message(message: str) -> None:
+    from experiments.cli.terminal import print_message
 
-    tell(message)
+    print_message(message)
 
 
-def _end(status: Status, cause: str = "") -> NoReturn:
+def _exit(status: _ExitStatus, cause: str = "") -> NoReturn:
     with suppress(OSError):
-        _tell(cause and f"error: {cause}")
+        _print_message(cause and f"error: {cause}")
     for stream in (sys.stdout, sys.stderr):
         try:
             stream.flush()
-        except OSError:  # Python would try again on leaving, and then put its own message and status in place of ours
+        except OSError:  # Python would flush again at exit, and replace our message and status with its own
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
     sys.exit(status)
 
 
-class _PlainFlags:
-    """Typer's help shows a flag as `<bool>`, though it takes no value."""
+class _FlagsWithoutMetavar:
+    """Typer's help would show `<bool>` after a flag, although a flag takes no value."""
 
     def get_params(self, context: Any) -> list[Any]:
         parameters = super().get_params(context)  # type: ignore[misc]
@@ -80,11 +87,11 @@ class _PlainFlags:
         return parameters
 
 
-class _Command(_PlainFlags, TyperCommand):
+class _Command(_FlagsWithoutMetavar, TyperCommand):
     pass
 
 
-class _Group(_PlainFlags, TyperGroup):
+class _Group(_FlagsWithoutMetavar, TyperGroup):
     pass
 
 
@@ -112,17 +119,17 @@ def _common_options(
         bool, typer.Option("--version", help="Show the version and exit.", callback=_show_version, is_eager=True)
     ] = False,
 ) -> None:
-    """The options that stand before a command act through their callbacks."""
+    """Declares the options that precede a command. Their callbacks do the work."""
 
 
 def _register(command: Callable[..., bool | None]) -> None:
-    """Add a command. The first paragraph of its docstring is its help, and the rest are its examples."""
+    """Add a command, which returns True if part of it failed. Its docstring is its help, then its examples."""
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
-        with ending_cleanly():
+        with _reporting_errors():
             failed = command(**options)
-        sys.exit(Status.FAILED if failed else Status.DONE)
+        sys.exit(_ExitStatus.FAILED if failed else _ExitStatus.DONE)
 
     summary, _, examples = inspect.cleandoc(command.__doc__ or "").partition("\n\n")
     app.command(cls=_Command, help=summary, epilog=examples)(run)
@@ -143,7 +150,7 @@ def main() -> None:
     gc.set_threshold(20_000)  # imports make many objects and little garbage, so frequent collections only delay them
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            # Files and pipes get UTF-8 whatever the locale; a console may lack the letters of a label.
+            # Files and pipes get UTF-8 whatever the locale; a console may be unable to encode a label.
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
-    with ending_cleanly():  # the help can meet a full disk too
+    with _reporting_errors():  # printing the help can hit a full disk too
         app(prog_name="aoi")

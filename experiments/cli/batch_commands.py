@@ -1,12 +1,12 @@
-"""The commands that run many models. Each imports what it needs when it runs, and returns whether a part failed."""
+"""The commands that run many models: `aoi study`, `reproduce` and `check`. Each returns whether a part failed."""
 
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-Workers = Annotated[int | None, Option(help="Local processes. By default one for each core.", metavar="N")]
-_RANKED_ROWS = 60
+Workers = Annotated[int | None, Option(help="The number of local processes. By default one per core.", metavar="N")]
+_MAX_RANKING_ROWS = 60
 
 
 def study(
@@ -14,38 +14,38 @@ def study(
     out: Annotated[Path, Option(help="The folder for results. A stopped study resumes from it.", metavar="DIR")],
     workers: Workers = None,
     scheduler: Annotated[
-        str | None, Option(help="A Dask scheduler, in place of local processes.", metavar="ADDRESS")
+        str | None, Option(help="Run on this Dask scheduler, not on local processes.", metavar="ADDRESS")
     ] = None,
 ) -> bool:
-    """Compare models over a grid, exactly and by simulation.
+    """Compare models over a grid of parameters, exactly and by simulation.
 
     Example: aoi study examples/threshold.toml --out threshold
     """
-    from experiments.cli.terminal import progress_bar, show, tell
+    from experiments.cli.terminal import print_message, print_table, progress_bar
     from experiments.studies.study import run_study
 
     try:
         with progress_bar("runs", counted=True) as advance:
             finished = run_study(file, out, workers, scheduler, advance)
     except KeyboardInterrupt:
-        tell("Stopped. Finished runs are kept, and the same command resumes.")
+        print_message("Stopped. Finished runs are kept, and the same command resumes.")
         raise
     rows = len(finished.ranking)
-    cut = f" (the first {_RANKED_ROWS} of {rows:,} rows)" if rows > _RANKED_ROWS else ""
-    show(finished.ranking.head(_RANKED_ROWS), title=f"Ranking{cut}")
-    tell(f"Wrote results.csv, manifest.json and report.html into {out}")
+    extent = f" (the first {_MAX_RANKING_ROWS} of {rows:,} rows)" if rows > _MAX_RANKING_ROWS else ""
+    print_table(finished.ranking.head(_MAX_RANKING_ROWS), title=f"Ranking{extent}")
+    print_message(f"Wrote results.csv, manifest.json and report.html into {out}")
     if finished.failures:
-        tell(f"error: {finished.failures:,} of the results failed; the note column says why, and the rest are kept")
+        print_message(f"error: {finished.failures:,} results failed; the note column says why, and the rest are kept")
     return bool(finished.failures)
 
 
 def reproduce(
     out: Annotated[Path, Option(help="The folder to write.", metavar="DIR")] = Path("results"),
     only: Annotated[
-        str | None, Option(help="Some of table1, fig2, fig6 … fig12, with commas.", metavar="NAMES")
+        str | None, Option(help="A comma-separated subset of table1, fig2, fig6 … fig12.", metavar="NAMES")
     ] = None,
     quick: Annotated[bool, Option("--quick", help="Short runs and coarse grids.")] = False,
-    seed: Annotated[int, Option(help="Of the simulations.", metavar="N")] = 1,
+    seed: Annotated[int, Option(help="The seed of the simulations.", metavar="N")] = 1,
     engine: Annotated[str, Option(help="simpy, or compiled for runs 30 times as long.", metavar="NAME")] = "simpy",
     workers: Workers = None,
 ) -> bool:
@@ -68,18 +68,18 @@ def reproduce(
 
 def check(
     solver: Annotated[
-        str | None, Option(help="Your solver: a Queue in; a result, or None, out.", metavar="FILE.py:FUNCTION")
+        str | None, Option(help="Your solver: takes a Queue, returns a result or None.", metavar="FILE.py:FUNCTION")
     ] = None,
     save: Annotated[Path | None, Option(help="Store the solver's values as a baseline.", metavar="FILE")] = None,
     against: Annotated[Path | None, Option(help="Also compare with a stored baseline.", metavar="FILE")] = None,
-    quick: Annotated[bool, Option("--quick", help="Only a fifth of the battery.")] = False,
-    case: Annotated[int | None, Option(help="Only this case of the battery.", metavar="N")] = None,
+    quick: Annotated[bool, Option("--quick", help="Run only a fifth of the test cases.")] = False,
+    case: Annotated[int | None, Option(help="Run only this test case.", metavar="N")] = None,
     wider: Annotated[
-        bool, Option("--wider", help="Give your solver networks too, and queues with servers, hops and the like.")
+        bool, Option("--wider", help="Also test your solver on networks, multi-server queues, hops and so on.")
     ] = False,
     workers: Workers = None,
 ) -> bool:
-    """Cross-check a solver against the other, closed forms, invariants and simulation.
+    """Cross-check a solver against a second one, closed forms, invariants and simulation.
 
     Example: aoi check --solver mine.py:solve --against baseline.json
     """

@@ -1,4 +1,4 @@
-"""`aoi fit` and `aoi trace`. Each imports what it needs when it runs, so that `aoi --help` is quick."""
+"""The commands that read measurements: `aoi fit` and `aoi trace`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from experiments.cli.model_commands import Form, Format, Penalties, Plot, Quantile, Tail
 
-Decimal = Annotated[str | None, Option(help="point or comma, where the file leaves that open.", metavar="MARK")]
+Decimal = Annotated[str | None, Option(help="The decimal mark, if ambiguous: point or comma.", metavar="MARK")]
 Encoding = Annotated[str | None, Option(help="A legacy code page, such as cp1251.", metavar="NAME")]
 Where = Annotated[
     str | None, Option(help="""The rows to read, such as 'metric == "rtt" and size < 100'.""", metavar="CONDITION")
@@ -16,11 +16,11 @@ Where = Annotated[
 
 def fit(
     file: Annotated[Path, Argument(help="Output of ping or fping, a table, or bare numbers; - for standard input.")],
-    column: Annotated[str | None, Option(help="A name, a number from 1, or a formula.", metavar="NAME")] = None,
+    column: Annotated[str | None, Option(help="The delays: a name, number from 1, or formula.", metavar="NAME")] = None,
     order: Annotated[
-        int | None, Option(help="The most phases. By default 50, more for nearly constant delays.", metavar="N")
+        int | None, Option(help="The maximum order. By default 50, more for nearly constant delays.", metavar="N")
     ] = None,
-    method: Annotated[str, Option(help="em for maximum likelihood, or moments.", metavar="NAME")] = "em",
+    method: Annotated[str, Option(help="em (maximum likelihood) or moments (moment matching).", metavar="NAME")] = "em",
     out: Annotated[Path | None, Option(help="Save the fit, for --service or --arrivals.", metavar="FILE.json")] = None,
     form: Form = Format.table,
     plot: Plot = None,
@@ -37,7 +37,7 @@ def fit(
     import pandas as pd
 
     import analytic
-    from experiments.cli.terminal import Output, show
+    from experiments.cli.terminal import Output, print_table
     from experiments.measurements.delays import fit_report, read_delays
     from experiments.storage import check_replaceable, save_fit
 
@@ -52,9 +52,9 @@ def fit(
     if form == "table":
         lines = [(name, "unknown" if value is None else value) for name, value in report.items()]
         lines += [("branch", part) for part in repr(fitted).split(" + ")]
-        show(pd.DataFrame(lines, columns=["measure", "value"]))
+        print_table(pd.DataFrame(lines, columns=["measure", "value"]))
     else:
-        show(pd.DataFrame([report]), form)
+        print_table(pd.DataFrame([report]), form)
     if out:
         save_fit(out, fitted, report)
     output.draw(fitted, samples=delays.samples, weights=delays.weights, unit=delays.unit)
@@ -66,8 +66,8 @@ def trace(
     generated: Annotated[
         str | None, Option(help="Generation times: a column, or a formula of columns.", metavar="NAME")
     ] = None,
-    received: Annotated[str | None, Option(help="Reception times, likewise; empty is lost.", metavar="NAME")] = None,
-    source: Annotated[str | None, Option(help="The column that tells sources apart.", metavar="NAME")] = None,
+    received: Annotated[str | None, Option(help="Reception times, likewise; empty if lost.", metavar="NAME")] = None,
+    source: Annotated[str | None, Option(help="The column that identifies the source.", metavar="NAME")] = None,
     tail: Tail = None,
     quantile: Quantile = None,
     penalty: Penalties = None,
@@ -78,7 +78,7 @@ def trace(
     sequence: Annotated[str | None, Option(help="The column on which two logs are joined.", metavar="NAME")] = None,
     where: Where = None,
 ) -> None:
-    """The ages in a log of generation and reception times.
+    """Measure the age from a log of generation and reception times.
 
     Example: aoi trace log.csv --generated sent --received seen --source device --tail 500
 

@@ -1,4 +1,7 @@
-"""The commands on one model. Each imports what it needs when it runs: that can take longer than the work."""
+"""The commands on one model: `aoi solve`, `simulate`, `optimize` and `best`.
+
+The options for printing and plotting results are declared here, and `aoi fit` and `aoi trace` share them.
+"""
 
 import functools
 import inspect
@@ -25,25 +28,27 @@ class Format(StrEnum):
     json = "json"
 
 
-Tail = Annotated[list[float] | None, Option(help="Also give P(· > X). Repeatable.", metavar="X")]
+Tail = Annotated[
+    list[float] | None, Option(help="Also give the violation probability P(· > X). Repeatable.", metavar="X")
+]
 Quantile = Annotated[list[float] | None, Option(help="Also give this quantile. Repeatable.", metavar="Q")]
 Form = Annotated[Format, Option("--format", help="How to print the results.")]
-Plot = Annotated[Path | None, Option(help="Draw a picture: .png, .pdf or .svg.", metavar="FILE")]
+Plot = Annotated[Path | None, Option(help="Save a plot: .png, .pdf or .svg.", metavar="FILE")]
 Penalties = Annotated[
     list[str] | None,
     Option(
         "--penalty", help="Also give the mean of a formula in the age x, such as 'x**2'. Repeatable.", metavar="FORMULA"
     ),
 ]
-OneSource = Annotated[str | None, Option(help="Only this source: a number, or all for their mixture.", metavar="K")]
-Packets = Annotated[
+_OneSource = Annotated[str | None, Option(help="Only this source: a number, or all for their mixture.", metavar="K")]
+_Packets = Annotated[
     float | None,
-    Option(help="A queue's arrivals, or a hybrid system's events, to measure. By default a million.", metavar="N"),
+    Option(help="The run length: a queue's arrivals or a hybrid system's events. By default a million.", metavar="N"),
 ]
-Slots = Annotated[float | None, Option(help="The same for a slotted model, in slots.", metavar="N")]
+_Slots = Annotated[float | None, Option(help="The run length of a network or a slotted system.", metavar="N")]
 
 
-def _field(text: str, metavar: str) -> Any:
+def _queue_option(text: str, metavar: str) -> Any:
     return Option(help=text, metavar=metavar, rich_help_panel="A queue, in place of MODEL", show_default=False)
 
 
@@ -58,24 +63,29 @@ def _template(
         ),
     ] = None,
     arrivals: Annotated[
-        list[str] | None, _field("Interarrival times, such as 'exponential(rate=1)'. Repeat for more sources.", "SPEC")
+        list[str] | None,
+        _queue_option("Interarrival times, such as 'exponential(rate=1)'. Repeat for more sources.", "SPEC"),
     ] = None,
     service: Annotated[
-        str | None, _field("Service times, such as 'erlang(mean=1, order=4)', or a file from aoi fit.", "SPEC")
+        str | None, _queue_option("Service times, such as 'erlang(mean=1, order=4)', or a file from aoi fit.", "SPEC")
     ] = None,
     capacity: Annotated[
-        str | None, _field("Packets held, the one in service included, or inf. By default 1.", "N")
+        str | None,
+        _queue_option("The most packets in the system, including the one in service, or inf. By default 1.", "N"),
     ] = None,
-    preempt: Annotated[str | None, _field("The chance that an arrival takes over the server.", "P")] = None,
+    preempt: Annotated[str | None, _queue_option("The probability that an arrival preempts service.", "P")] = None,
     replace: Annotated[
-        str | None, _field("The chance that an arrival with no room overwrites the newest waiting.", "R")
+        str | None,
+        _queue_option("The probability that an arrival to a full queue replaces the newest waiting packet.", "R"),
     ] = None,
-    loss: Annotated[str | None, _field("The chance that a served packet never reaches the monitor.", "E")] = None,
+    loss: Annotated[str | None, _queue_option("The probability that a served packet is lost.", "E")] = None,
     policy: Annotated[
-        str | None, _field("'FILE.py:name(limit=0.5)', or self_preempt, priority, freshest, elapsed_threshold.", "SPEC")
+        str | None,
+        _queue_option("'FILE.py:name(limit=0.5)', or self_preempt, priority, freshest, elapsed_threshold.", "SPEC"),
     ] = None,
-    deadline: Annotated[str | None, _field("The wait after which a packet is discarded.", "T")] = None,
+    deadline: Annotated[str | None, _queue_option("The waiting time after which a packet is discarded.", "T")] = None,
 ) -> "Template":
+    """The model, from MODEL or from a queue's fields one by one. The parameters are the commands' model options."""
     fields = {name: value for name, value in locals().items() if value is not None and name != "model"}
 
     from experiments.specs.templates import Template, read_model
@@ -87,8 +97,8 @@ def _template(
     return Template(fields) if model is None else read_model(model)
 
 
-def takes_model(command: Callable[..., None]) -> Callable[..., None]:
-    """Puts these options in place of a command's first parameter, to which they are passed as a Template."""
+def _takes_model(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's first parameter by the options of `_template`, whose result is passed in its place."""
     shared = inspect.signature(_template).parameters
     _, *own = inspect.signature(command).parameters.values()
 
@@ -103,18 +113,18 @@ def takes_model(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-@takes_model
+@_takes_model
 def solve(
     template: "Template",
     tail: Tail = None,
     quantile: Quantile = None,
     penalty: Penalties = None,
-    source: OneSource = None,
+    source: _OneSource = None,
     form: Form = Format.table,
     plot: Plot = None,
     method: Annotated[str, Option(help="chain, or mfq for the paper's algorithm.", metavar="NAME")] = "chain",
 ) -> None:
-    """The exact distributions of a model's ages.
+    """Compute the exact distributions of a model's age and peak age.
 
     Example: aoi solve 'Queue(exponential(rate=2), erlang(mean=1, order=2), servers=2)' --tail 5 --quantile 0.99
     """
@@ -135,27 +145,29 @@ def solve(
     output.draw(results)
 
 
-@takes_model
+@_takes_model
 def simulate(
     template: "Template",
     tail: Tail = None,
     quantile: Quantile = None,
     penalty: Penalties = None,
-    source: OneSource = None,
+    source: _OneSource = None,
     form: Form = Format.table,
     plot: Plot = None,
-    packets: Packets = None,
-    slots: Slots = None,
-    seed: Annotated[int | None, Option(help="By default one is drawn and shown.", metavar="N")] = None,
+    packets: _Packets = None,
+    slots: _Slots = None,
+    seed: Annotated[int | None, Option(help="The random seed. By default drawn and shown.", metavar="N")] = None,
     engine: Annotated[str, Option(help="auto, simpy or compiled.", metavar="NAME")] = "auto",
     precision: Annotated[
         float | None,
-        Option(help="Go on until the mean AoI of --source, or 0, is known to this share.", metavar="SHARE"),
+        Option(help="Run until the mean AoI of --source, or of 0, has this relative precision.", metavar="FRACTION"),
     ] = None,
-    max_packets: Annotated[float, Option(help="Where --precision gives up; also in slots.", metavar="N")] = 100_000_000,
+    max_packets: Annotated[
+        float, Option(help="The longest run for --precision, also in slots.", metavar="N")
+    ] = 100_000_000,
     log: Annotated[Path | None, Option(help="Write the served packets as a log for aoi trace.", metavar="FILE")] = None,
 ) -> None:
-    """Estimate a model's ages, with 95 % intervals.
+    """Estimate a model's ages by simulation, with 95 % confidence intervals.
 
     Example: aoi simulate 'Network(success=[0.9, 0.3], policy=whittle)' --penalty 'x**2' --seed 1
     """
@@ -186,7 +198,7 @@ def simulate(
     output.draw(results)
 
 
-@takes_model
+@_takes_model
 def optimize(
     template: "Template",
     over: Annotated[
@@ -197,12 +209,12 @@ def optimize(
         ),
     ],
     objective: Annotated[
-        str, Option(help="mean, peak, tail:X, quantile:Q or penalty:FORMULA; or peak-tail:X and the like.")
+        str, Option(help="mean, peak, tail:X for P(age > X), quantile:Q or penalty:FORMULA; or peak-tail:X and so on.")
     ] = "mean",
     source: Annotated[str, Option(help="Whose age to minimise: a number, or all.", metavar="K")] = "0",
-    packets: Packets = None,
-    slots: Slots = None,
-    seed: Annotated[int, Option(help="Of the search; the confirming run takes the next.", metavar="N")] = 0,
+    packets: _Packets = None,
+    slots: _Slots = None,
+    seed: Annotated[int, Option(help="The seed of the search; the final run uses N + 1.", metavar="N")] = 0,
     form: Form = Format.table,
 ) -> None:
     """Find the parameter value with the lowest age.
@@ -214,16 +226,16 @@ def optimize(
     from experiments.cli.terminal import Output, progress_bar
     from experiments.specs.penalties import parse_objective
 
-    name, low, high = _range(over)
+    name, low, high = _parse_range(over)
     template.vary(name)
-    aim, whose = parse_objective(objective), _source(source)
+    target, chosen_source = parse_objective(objective), _parse_source(source)
     with progress_bar("searching") as advance:
         found = optimization.optimize(
             lambda x: template.build({name: x}),
             low,
             high,
-            aim,
-            source=whose,
+            target,
+            source=chosen_source,
             whole=template.is_whole(name),
             packets=packets,
             slots=slots,
@@ -234,13 +246,13 @@ def optimize(
     if found.best in (low, high):
         title += ", at the end of the range"
     if found.method == "simulate":
-        title += "; its value is from a fresh run"
-    column = f"{name} " if name in ("method", *COLUMNS) else name
-    row = (whose, aim.quantity, aim.statistic, aim.at, *bounds(found.value))
+        title += "; its value is from an independent run"
+    column = f"{name} " if name in ("method", *COLUMNS) else name  # the space keeps the column names distinct
+    row = (chosen_source, target.quantity, target.statistic, target.at, *bounds(found.value))
     Output(form).show_row({"method": found.method, column: found.best}, row, title)
 
 
-@takes_model
+@_takes_model
 def best(
     template: "Template",
     penalty: Annotated[
@@ -248,12 +260,12 @@ def best(
     ] = None,
     budget: Annotated[
         list[str] | None,
-        Option(help="Keep the mean of a slotted system's measure within this. Repeatable.", metavar="MEASURE=LIMIT"),
+        Option(help="An upper limit on the mean of a slotted system's measure. Repeatable.", metavar="MEASURE=LIMIT"),
     ] = None,
     form: Form = Format.table,
     plot: Plot = None,
 ) -> None:
-    """The lowest mean age that any policy reaches, and a map of that policy's decisions.
+    """Compute the optimal policy's mean age, and plot its decisions.
 
     Example: aoi best 'Network(success=[0.9, 0.3])' --plot decisions.png
     """
@@ -268,7 +280,7 @@ def best(
     output = Output(form, plot)
     key = (model.reported_sources[-1], "aoi", penalty_statistic(function) if function else "mean", math.nan)
     try:
-        found = analytic.best_policy(model, function, budget=_budget(budget or []))
+        found = analytic.best_policy(model, function, budget=_parse_budget(budget or []))
     except OnlyBounded as error:
         warnings.warn(f"{error}{'; no map is drawn' if plot else ''}", stacklevel=1)
         row = (*key, *bounds(error.bound))
@@ -278,7 +290,7 @@ def best(
         output.draw(found)
 
 
-def _budget(texts: list[str]) -> dict[str, float]:
+def _parse_budget(texts: list[str]) -> dict[str, float]:
     from experiments.specs.expressions import at_key, evaluate, parse
 
     limits: dict[str, float] = {}
@@ -293,7 +305,7 @@ def _budget(texts: list[str]) -> dict[str, float]:
     return limits
 
 
-def _source(text: str) -> "Source":
+def _parse_source(text: str) -> "Source":
     if text.strip().lower() == "all":
         return "all"
     if not text.strip().isdecimal():
@@ -302,10 +314,10 @@ def _source(text: str) -> "Source":
 
 
 def _sources(model: "Model", asked: str | None) -> "tuple[Source, ...]":
-    return model.reported_sources if asked is None else (_source(asked),)
+    return model.reported_sources if asked is None else (_parse_source(asked),)
 
 
-def _range(text: str) -> tuple[str, float, float]:
+def _parse_range(text: str) -> tuple[str, float, float]:
     from experiments.specs.expressions import at_key, evaluate, parse
 
     if not (found := re.fullmatch(r"\s*(?P<name>\w+)\s*=(?P<low>[^:]+):(?P<high>[^:]+)", text)):

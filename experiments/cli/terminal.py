@@ -1,4 +1,4 @@
-"""What the commands print: tables and messages."""
+"""What the commands put out: tables on standard output, messages and progress bars on standard error, and plots."""
 
 import math
 import sys
@@ -11,7 +11,6 @@ from typing import Any
 import pandas as pd
 from rich import box
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 from rich.text import Text
 
@@ -20,13 +19,14 @@ from analytic.results import COLUMNS, Result
 from experiments.specs.penalties import Penalty
 from experiments.tables import cell_text, csv_text, json_text, printable
 
-_UNWRAPPED = 1000  # columns of a line that goes to a file or a pipe
+_PIPE_WIDTH = 1000  # characters in a line that goes to a file or a pipe, so that tables do not wrap
+_BAR_DELAY = 1.0  # seconds of work before a progress bar appears
 
 
-def show(table: pd.DataFrame, form: str = "table", title: str = "") -> None:
-    """Print to standard output. CSV and JSON have all digits, and their title goes to standard error."""
+def print_table(table: pd.DataFrame, form: str = "table", title: str = "") -> None:
+    """Print as a table, CSV or JSON. CSV and JSON keep all digits, and their title goes to standard error."""
     if form != "table":
-        tell(title)
+        print_message(title)
         sys.stdout.write(csv_text(table) if form == "csv" else json_text(table))
         return
     table = _with_intervals_as_text(table.dropna(axis=1, how="all"))
@@ -38,11 +38,11 @@ def show(table: pd.DataFrame, form: str = "table", title: str = "") -> None:
         view.add_row(*(Text(cell_text(cell)) for cell in row))
     if title:
         print(printable(title))
-    Console(width=None if sys.stdout.isatty() else _UNWRAPPED).print(view)
+    Console(width=None if sys.stdout.isatty() else _PIPE_WIDTH).print(view)
 
 
 def _with_intervals_as_text(table: pd.DataFrame) -> pd.DataFrame:
-    """The last three columns, if they are an estimate's, become one with only the digits that its interval supports."""
+    """Merge final columns value, low and high into one, rounded to the digits that the interval supports."""
     if list(table.columns[-3:]) != ["value", "low", "high"]:
         return table
     from simulate.statistics.estimates import estimate_text
@@ -54,23 +54,23 @@ def _with_intervals_as_text(table: pd.DataFrame) -> pd.DataFrame:
     return table.iloc[:, :-3].assign(value=texts)
 
 
-def tell(message: str) -> None:
+def print_message(message: str) -> None:
     if message:
         print(printable(message), file=sys.stderr)
 
 
-# A progress bar on standard error.
-
-PATIENCE = 1.0  # seconds of work before a bar appears
-
-
 @contextmanager
 def progress_bar(description: str, counted: bool = False) -> Iterator[Callable[[int, int], None]]:
-    """Only long work on a terminal gets one, and it leaves no trace. `counted` adds "done/total" to the percentage."""
+    """Yields a progress callback. The bar appears only for long work on a terminal, and is erased at the end.
+
+    `counted` adds "done/total" to the percentage.
+    """
+    from rich.progress import MofNCompleteColumn, Progress  # `aoi solve` has no use for it
+
     columns = [*Progress.get_default_columns(), *([MofNCompleteColumn()] if counted else [])]
     bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
     task = bar.add_task(description, total=None)
-    due = time.monotonic() + PATIENCE
+    due = time.monotonic() + _BAR_DELAY
     on_terminal = sys.stderr.isatty()
 
     def advance(done: int, total: int) -> None:
@@ -85,11 +85,8 @@ def progress_bar(description: str, counted: bool = False) -> Iterator[Callable[[
             bar.stop()
 
 
-# The table and the picture that a command was asked for.
-
-
 class Output:
-    """Made before the work, so that a wrong option does not waste it."""
+    """The table and the plot that a command was asked for. Create it first, so that a bad option wastes no work."""
 
     def __init__(
         self,
@@ -112,14 +109,14 @@ class Output:
     def show(self, results: Sequence[Result], title: str = "") -> None:
         """Print one table with the rows of all the results."""
         tables = [result.table(self._tail, self._quantile, self._penalties) for result in results]
-        show(pd.concat(tables, ignore_index=True), self._form, title)
+        print_table(pd.concat(tables, ignore_index=True), self._form, title)
 
-    def show_row(self, front: Mapping[str, Any], row: Sequence[Any], title: str) -> None:
-        """Print one row of the result table, with further columns in front."""
-        show(pd.DataFrame([[*front.values(), *row]], columns=[*front, *COLUMNS]), self._form, title)
+    def show_row(self, leading: Mapping[str, Any], row: Sequence[Any], title: str) -> None:
+        """Print one row of the result table, preceded by the columns in `leading`."""
+        print_table(pd.DataFrame([[*leading.values(), *row]], columns=[*leading, *COLUMNS]), self._form, title)
 
     def draw(self, result: Any, **options: Any) -> None:
-        """Save the picture of `experiments.plot`, if one was asked for."""
+        """Save the figure of `experiments.plot`, if --plot was given."""
         if self._plot:
             from experiments.plots.results import plot
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from experiments.cli import terminal as progress
+from experiments.cli import terminal
 from experiments.errors import MachineFailure
 
 QUEUE = "--arrivals 'exponential(rate=2)' --service 'erlang(mean=1, order=2)'"
@@ -145,7 +145,7 @@ def test_which_sources_a_table_lists(aoi, command, weights, option, sources):
 
 
 def test_a_network_with_a_penalty(aoi):
-    """One source that gets through half the time has a geometric age, of mean 2 and mean square 6."""
+    """One source with success probability 1/2 has a geometric age, of mean 2 and mean square 6."""
     line = "'Network([0.5], max_age)' --penalty 'x**2' --source all"
     exact, simulated = (rows(aoi, f"{command} {line}") for command in ("solve", "simulate --slots 1e5 --seed 1"))
     for table, tolerance in (exact, 1e-7), (simulated, 0.05):
@@ -171,14 +171,14 @@ def test_only_the_table_rounds_an_estimate(aoi):
     assert len(repr(value)) > 12
 
 
-@pytest.mark.parametrize(("terminal", "patience", "shown"), [(True, 0, True), (True, 1e6, False), (False, 0, False)])
-def test_a_bar_shows_only_for_long_work_on_a_terminal(monkeypatch, terminal, patience, shown):
+@pytest.mark.parametrize(("is_tty", "delay", "shown"), [(True, 0, True), (True, 1e6, False), (False, 0, False)])
+def test_a_bar_shows_only_for_long_work_on_a_terminal(monkeypatch, is_tty, delay, shown):
     screen = io.StringIO()
-    screen.isatty = lambda: terminal
+    screen.isatty = lambda: is_tty
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(progress, "PATIENCE", patience)
-    with progress.progress_bar("working") as advance:
+    monkeypatch.setattr(terminal, "_BAR_DELAY", delay)
+    with terminal.progress_bar("working") as advance:
         advance(1, 4)
     assert ("25%" in screen.getvalue()) == bool(screen.getvalue()) == shown
 
@@ -208,7 +208,7 @@ def test_a_full_disk_under_standard_output_is_status_3(arguments):
 @pytest.mark.parametrize(
     "failure", [MemoryError(), MachineFailure("the scheduler is gone"), OSError(errno.ENOSPC, "No space left", "a.png")]
 )
-def test_a_failing_machine_is_status_3(aoi, monkeypatch, failure):
+def test_a_machine_failure_is_status_3(aoi, monkeypatch, failure):
     def fail(*arguments):
         raise failure
 
