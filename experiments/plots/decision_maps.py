@@ -1,4 +1,4 @@
-"""Who transmits under the best policy of a network."""
+"""Decision maps: the state space of a model, coloured by the action that the optimal policy takes in each state."""
 
 import math
 from collections.abc import Sequence
@@ -20,54 +20,44 @@ from analytic.solvers.optimal import Best
 from analytic.solvers.slotted_system.state_space import ScriptedDraws
 from experiments.plots import style
 
-# A map in which each cell has the colour of the choice that is made there.
+_QUEUE_CELLS = 200  # along each axis
+_MAX_AGES = 60  # cells along an axis of a network's map; on a longer axis, a cell covers several ages
+_LEAST_PROBABILITY = 1e-6  # less likely actions are not shown
+_MAX_MARKERS = 12  # of states in which the policy randomises
 
 
-def regions(ax: Axes, x: Floats | Integers, y: Floats | Integers, choices: Floats, labels: Sequence[str]) -> None:
-    """`choices[row, column]` is the number of a label, or NaN for a state that does not occur."""
-    colours = ListedColormap([style.fill(k) for k in range(len(labels))])
-    ax.pcolormesh(_edges(x), _edges(y), choices, cmap=colours, vmin=-0.5, vmax=len(labels) - 0.5, rasterized=True)
-    ax.grid(False)
+def decision_map(best: Best) -> Figure:
+    if not math.isfinite(best.value):
+        raise ValueError("every policy has an infinite value here, so there is no decision map")
+    match best.model:
+        case Queue():
+            return _queue_map(best)
+        case Network():
+            return _network_map(best)
+    return _slotted_system_map(best)
 
 
-def legend(figure: Figure, labels: Sequence[str], marks: Sequence[Artist] = ()) -> None:
-    patches = [Patch(color=style.fill(k), label=label) for k, label in enumerate(labels)]
-    figure.legend(handles=[*patches, *marks], loc="outside upper center", ncols=2 if marks else 3, frameon=False)
-
-
-def _edges(centres: Floats | Integers) -> Floats:
-    half = np.diff(centres).min() / 2 if len(centres) > 1 else 0.5
-    return np.concatenate([[centres[0] - half], (centres[1:] + centres[:-1]) / 2, [centres[-1] + half]])
-
-
-# When the best policy of a queue preempts.
-
-_CELLS = 200
-
-
-def queue_map(best: Best) -> Figure:
-    ages, times = (np.linspace(0, reach, _CELLS) for reach in best.reach)
+def _queue_map(best: Best) -> Figure:
+    """Whether an arrival preempts, by the age at the monitor and the elapsed service time."""
+    ages, times = (np.linspace(0, reach, _QUEUE_CELLS) for reach in best.reach)
     preempts = np.full((len(times), len(ages)), np.nan)
-    for row, column in np.argwhere(times[:, None] <= ages):  # no packet is older than the monitor's
+    for row, column in np.argwhere(times[:, None] <= ages):  # the packet in service is fresher than the monitor's
         state = State(source=0, serving=0, newest=-1, count=1, capacity=1, elapsed=times[row], age=ages[column])
         preempts[row, column] = best.policy(state).preempt > 0.5
     figure, (ax,) = style.panels(1, 1, size=(5.6, 3.8))
     labels = ["drop the arrival", "preempt"]
-    regions(ax, ages, times, preempts, labels)
-    ax.set(xlabel="age at the monitor", ylabel="time in service so far", xlim=(0, None), ylim=(0, None))
-    legend(figure, labels)
+    _draw_regions(ax, ages, times, preempts, labels)
+    ax.set(xlabel="age at the monitor", ylabel="elapsed service time", xlim=(0, None), ylim=(0, None))
+    _legend(figure, labels)
     return figure
 
 
-_MAX_AGES = 60  # along an axis; a longer one has cells of several ages
-
-
-def network_map(best: Best) -> Figure:
-    """Over the ages of sources 0 and 1. With more sources there is a panel for each of a few ages of the others."""
+def _network_map(best: Best) -> Figure:
+    """Which sources transmit, by the ages of sources 0 and 1. Each panel fixes the age of any further sources."""
     network = cast(Network, best.model)
     count = len(network.success)
-    across = _ages(best.reach[0])
-    upward = _ages(best.reach[1]) if count > 1 else np.ones(1, int)
+    xs = _ages(best.reach[0])
+    ys = _ages(best.reach[1]) if count > 1 else np.ones(1, int)
     others = np.unique(np.geomspace(1, max(min(best.reach[2:]) / 2, 1), 3).round().astype(int)) if count > 2 else [1]
     success = np.array([link.success.max() for link in network.links])
 
@@ -75,12 +65,12 @@ def network_map(best: Best) -> Figure:
         slot = Slot(np.array(ages[:count]), np.zeros(count, int), network.given_weights, success, time=0)
         return tuple(np.flatnonzero(best.policy(slot).values > 0).tolist())
 
-    maps = [[[senders(x, y, *[other] * count) for x in across] for y in upward] for other in others]
+    maps = [[[senders(x, y, *[other] * count) for x in xs] for y in ys] for other in others]
     choices = sorted({cell for rows in maps for row in rows for cell in row})
     labels = [_transmitting(choice) for choice in choices]
     figure, axes = style.panels(1, len(maps), size=(5.2, 4.2) if len(maps) == 1 else (3.6, 3.4), sharey=True)
     for ax, rows, other in zip(axes, maps, others, strict=True):
-        regions(ax, across, upward, np.array([[choices.index(cell) for cell in row] for row in rows]), labels)
+        _draw_regions(ax, xs, ys, np.array([[choices.index(cell) for cell in row] for row in rows]), labels)
         ax.set_xlabel("age of source 0 (slots)")
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
         ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
@@ -88,8 +78,8 @@ def network_map(best: Best) -> Figure:
             ax.set_title(f"{'source 2' if count == 3 else 'each other source'} at age {other}", fontsize=10)
     axes[0].set_ylabel("age of source 1 (slots)")
     axes[0].yaxis.set_visible(count > 1)
-    figure.supxlabel(_conditions(network), fontsize=9)
-    legend(figure, labels)
+    figure.supxlabel(_assumptions(network), fontsize=9)
+    _legend(figure, labels)
     return figure
 
 
@@ -103,19 +93,16 @@ def _transmitting(sources: tuple[int, ...]) -> str:
     return f"source {sources[0]} transmits" if sources else "none transmits"
 
 
-def _conditions(network: Network) -> str:
+def _assumptions(network: Network) -> str:
     markov = any(len(link.success) > 1 for link in network.links)
-    return "when every source has a new packet" + (" and its channel is at its best" if markov else "")
+    return "when every source has a new packet" + (" and its channel is in its best state" if markov else "")
 
 
-# The best action of a slotted system, drawn over its state.
+def _slotted_system_map(best: Best) -> Figure:
+    """The action in each state, over the range in which the policy spends most of its time.
 
-_VISIBLE = 1e-6  # a coin with a smaller chance is not shown
-_MAX_NOTES = 12
-
-
-def slotted_system_map(best: Best) -> Figure:
-    """A cell for each state, as far as the policy mostly goes. One with a coin toss has the likelier action."""
+    Where the policy randomises, the cell has the colour of the likeliest action, and a marker gives the probabilities.
+    """
     system = best.model
     assert isinstance(system, SlottedSystem)
     names = names_in(system.start)
@@ -123,45 +110,48 @@ def slotted_system_map(best: Best) -> Figure:
         raise ValueError(f"the best action is drawn over one or two fields, but this state has {len(names)}")
     states = best.policy.keywords["fields"].T
     states = states[(np.abs(states) <= np.array(best.reach) + 1).all(axis=1)]
-    chances = [_chances(system, numbers) for numbers in states.tolist()]
-    labels = sorted({label for each in chances for label in each})
+    actions = [_action_distribution(system, numbers) for numbers in states.tolist()]
+    labels = sorted({label for each in actions for label in each})
 
     points = np.pad(states, ((0, 0), (0, 2 - len(names))))
-    (across, columns), (upward, rows) = (np.unique(values, return_inverse=True) for values in points.T)
-    cells = np.full((len(upward), len(across)), np.nan)
-    cells[rows, columns] = [labels.index(max(each, key=each.__getitem__)) for each in chances]
+    (xs, columns), (ys, rows) = (np.unique(values, return_inverse=True) for values in points.T)
+    cells = np.full((len(ys), len(xs)), np.nan)
+    cells[rows, columns] = [labels.index(max(each, key=each.__getitem__)) for each in actions]
     figure, (ax,) = style.panels(1, 1, size=(5.6, 3.6 if len(names) == 2 else 1.3))
-    regions(ax, across, upward, cells, labels)
+    _draw_regions(ax, xs, ys, cells, labels)
     ax.set(xlabel=style.literal(names[0]), ylabel=style.literal(names[-1]))
     ax.yaxis.set_visible(len(names) == 2)
-    for axis, values in (ax.xaxis, across), (ax.yaxis, upward):
+    for axis, values in (ax.xaxis, xs), (ax.yaxis, ys):
         axis.set_major_locator(MaxNLocator("auto", integer=not (values % 1).any()))
 
-    marks = []
-    tosses = [(point, each) for point, each in zip(points, chances, strict=True) if len(each) > 1]
-    for k, (point, each) in enumerate(tosses[:_MAX_NOTES]):
-        text = ", ".join(f"{label} with chance {chance:.3g}" for label, chance in sorted(each.items()))
-        marks += ax.plot(*point, "osD^v*"[k % 6], color="black", markerfacecolor="white", label=text)
-    legend(figure, [f"action {label}" for label in labels], marks)
+    markers = []
+    randomised = [(point, each) for point, each in zip(points, actions, strict=True) if len(each) > 1]
+    for k, (point, each) in enumerate(randomised[:_MAX_MARKERS]):
+        text = ", ".join(f"{label} with probability {p:.3g}" for label, p in sorted(each.items()))
+        markers += ax.plot(*point, "osD^v*"[k % 6], color="black", markerfacecolor="white", label=text)
+    _legend(figure, [f"action {label}" for label in labels], markers)
     return figure
 
 
-def _chances(system: SlottedSystem, numbers: list[float]) -> dict[str, float]:
-    """Of the policy's actions in the state with these numbers, by their labels."""
+def _action_distribution(system: SlottedSystem, numbers: list[float]) -> dict[str, float]:
+    """The probability of each action, by its label, in the state whose fields are these numbers."""
     state = with_numbers(system.start, (int(number) if number.is_integer() else number for number in numbers))
     outcomes = ScriptedDraws().outcomes(Calls(system).action, state)
-    return {style.literal(action): chance for action, chance in outcomes if chance > _VISIBLE}
+    return {style.literal(action): p for action, p in outcomes if p > _LEAST_PROBABILITY}
 
 
-# The best policy of each kind of model, drawn over its states.
+def _draw_regions(ax: Axes, x: Floats | Integers, y: Floats | Integers, choices: Floats, labels: Sequence[str]) -> None:
+    """`choices[row, column]` is an index into `labels`, or NaN for a state that does not occur."""
+    colours = ListedColormap([style.fill(k) for k in range(len(labels))])
+    ax.pcolormesh(_edges(x), _edges(y), choices, cmap=colours, vmin=-0.5, vmax=len(labels) - 0.5, rasterized=True)
+    ax.grid(False)
 
 
-def decision_map(best: Best) -> Figure:
-    if not math.isfinite(best.value):
-        raise ValueError("every policy has an infinite value here, so there is no decision map")
-    match best.model:
-        case Queue():
-            return queue_map(best)
-        case Network():
-            return network_map(best)
-    return slotted_system_map(best)
+def _legend(figure: Figure, labels: Sequence[str], markers: Sequence[Artist] = ()) -> None:
+    patches = [Patch(color=style.fill(k), label=label) for k, label in enumerate(labels)]
+    figure.legend(handles=[*patches, *markers], loc="outside upper center", ncols=2 if markers else 3, frameon=False)
+
+
+def _edges(centres: Floats | Integers) -> Floats:
+    half = np.diff(centres).min() / 2 if len(centres) > 1 else 0.5
+    return np.concatenate([[centres[0] - half], (centres[1:] + centres[:-1]) / 2, [centres[-1] + half]])

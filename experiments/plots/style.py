@@ -1,4 +1,4 @@
-"""The look that all pictures share: Okabe and Ito's colours, each with its own dashes and marker."""
+"""The style of all figures: Okabe and Ito's colour-blind-safe palette, with dashes and markers to tell series apart."""
 
 import io
 import re
@@ -16,14 +16,14 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from experiments.storage import replacing
 from experiments.tables import printable
 
+NAMES = {"aoi": "AoI", "peak": "peak AoI"}
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 _DASHES: list[Any] = ["-", (0, (5, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (1.5, 1.2))]
 _MARKERS = "os^Dv"
-NAMES = {"aoi": "AoI", "peak": "peak AoI"}
 _UNLABELLED = re.compile(r"_child\d+|_container\d+|_nolegend_")  # Matplotlib's own labels
 
 
-class Picture(Figure):
+class _NotebookFigure(Figure):
     """A figure that shows in a notebook without pyplot."""
 
     def _repr_png_(self) -> bytes:
@@ -35,23 +35,27 @@ def colour(k: int) -> str:
 
 
 def fill(k: int) -> tuple[float, float, float]:
-    """The colour for an area: paler, and paler again each time that the colours come round."""
+    """The colour of area k: paler than that of a line, and paler again each time the palette repeats."""
     strength = 0.8 / (1 + k // len(_COLOURS))
     red, green, blue = (1 - strength * (1 - part) for part in to_rgb(colour(k)))
     return red, green, blue
 
 
 def stroke(k: int) -> dict[str, Any]:
+    """Matplotlib's options for line k."""
     return {"color": colour(k), "linestyle": _DASHES[k % len(_DASHES)], "linewidth": 1.5}
 
 
 def literal(text: Any) -> str:
-    """A user's text, which Matplotlib must not take for mathematics."""
+    """A user's text, escaped so that Matplotlib does not read it as mathematics."""
     return printable(str(text)).replace("$", r"\$")
 
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (3.6, 2.9), **shared: Any) -> tuple[Figure, list[Axes]]:
-    figure = Picture(figsize=(size[0] * columns, size[1] * rows + 0.5), layout=ConstrainedLayoutEngine(hspace=0.06))
+    """A figure and its axes, row by row. `size` is that of one panel, in inches."""
+    figure = _NotebookFigure(
+        figsize=(size[0] * columns, size[1] * rows + 0.5), layout=ConstrainedLayoutEngine(hspace=0.06)
+    )
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
     for ax in axes:
         ax.grid(color="0.9", linewidth=0.6)
@@ -61,7 +65,7 @@ def panels(rows: int, columns: int, size: tuple[float, float] = (3.6, 2.9), **sh
 
 
 def series(ax: Axes, k: int, label: str, x: str, exact: pd.DataFrame, simulated: pd.DataFrame) -> None:
-    """Series k: a line through the exact rows, and the simulated rows as markers with their intervals."""
+    """Draw series k: a line through the exact rows, and the simulated rows as markers with confidence intervals."""
     exact = exact.sort_values(x)
     if len(exact):
         ax.plot(exact[x], exact.value, marker="_" if len(exact) == 1 else "", markersize=24, label=label, **stroke(k))
@@ -73,7 +77,7 @@ def series(ax: Axes, k: int, label: str, x: str, exact: pd.DataFrame, simulated:
 
 
 def legend(figure: Figure, columns: int = 4, mathematics: bool = False) -> None:
-    """One legend above the panels, clear of the data. A line and markers of one label share an entry."""
+    """One legend above the panels, clear of the data. A line and markers with the same label share an entry."""
     entries: dict[str, dict[type, Any]] = {}
     for ax in figure.axes:
         artists: list[Any] = [*ax.lines, *ax.containers]
@@ -95,7 +99,7 @@ def legend(figure: Figure, columns: int = 4, mathematics: bool = False) -> None:
 
 
 def check_picture_path(path: Path | None) -> None:
-    """Before the work, so that a wrong name does not waste it."""
+    """Raise ValueError for an unknown file type. Call it first, so that a wrong name wastes no work."""
     if path and path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise ValueError(f"cannot draw into {path.name}; end the name with .png, .pdf or .svg")
 
@@ -107,6 +111,6 @@ def png(figure: Figure, dpi: int | None = None) -> bytes:
 
 def save(figure: Figure, path: Path) -> None:
     # Journals refuse Type 3 fonts.
-    with replacing(path) as scratch, matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
-        figure.savefig(scratch, dpi=150)
-    figure.set_layout_engine(None)  # a second format keeps the layout, which takes as long as the drawing
+    with replacing(path) as temporary, matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+        figure.savefig(temporary, dpi=150)
+    figure.set_layout_engine(None)  # a second save reuses the layout, which takes as long as the drawing

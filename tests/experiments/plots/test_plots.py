@@ -30,7 +30,7 @@ def test_results_side_by_side():
     exact, sample = solve(LINK), run(LINK, seed=1)
     figure = plot({"_old": exact, "_children": sample})
     assert labels(figure) == ["_old", "_children"]
-    assert len(figure.axes[1].collections) == 1  # the band of the estimate's interval
+    assert len(figure.axes[1].collections) == 1  # the band of the confidence interval
     assert labels(plot([exact, sample])) == ["1: source 0, exact", "2: source 0, estimated"]
 
 
@@ -47,7 +47,7 @@ def test_a_starved_source_is_named():
     assert plot([sample, sample.for_source(1)]).get_supxlabel() == "no finite age: source 1"
 
 
-def test_whole_ages_are_steps():
+def test_discrete_ages_are_steps():
     line = plot(solve(Network([0.5]))).axes[1].lines[0]
     assert line.get_drawstyle() == "steps-post"
     assert line.get_ydata() == pytest.approx(0.5 ** line.get_xdata(), rel=1e-4)
