@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 Advance = Callable[[int, int], None]  # a progress callback, called with (done, total)
+_Completed = Iterator[tuple[int, Any]]  # (index, result) of each task, in the order of completion
 
 _PROCESS_LOCK = threading.RLock()  # warning filters and BLAS settings are per process, and Dask workers have threads
 _MAX_SUBMITTED = 2000  # tasks at a time; more would only fill the scheduler's memory
@@ -37,11 +38,8 @@ _cached_versions = cache(numerical_versions)  # a worker checks them for every t
 
 
 def spread(
-    function: Callable[[Any], Any],
-    arguments: Sequence[Any],
-    workers: int | None = None,
-    scheduler: str | None = None,
-) -> Iterator[tuple[int, Any]]:
+    function: Callable[[Any], Any], arguments: Sequence[Any], workers: int | None = None, scheduler: str | None = None
+) -> _Completed:
     """Apply a function to each argument in parallel, and yield (index, result) in the order of completion.
 
     Every task runs on a fresh copy with one BLAS thread, so its result does not depend on where or when it ran. On a
@@ -90,7 +88,7 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def _on_processes(tasks: Iterable[bytes], workers: int) -> Iterator[tuple[int, Any]]:
+def _on_processes(tasks: Iterable[bytes], workers: int) -> _Completed:
     import joblib
 
     parallel = joblib.Parallel(
@@ -120,7 +118,7 @@ def _exit_with_parent(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-def _on_cluster(serialise: Callable[[int], bytes], count: int, scheduler: str) -> Iterator[tuple[int, Any]]:
+def _on_cluster(serialise: Callable[[int], bytes], count: int, scheduler: str) -> _Completed:
     """Yield (index, result) for `count` tasks. If a worker dies, Dask runs its tasks again on another."""
     try:
         import distributed
@@ -160,7 +158,7 @@ def _check_workers(client: "Client", scheduler: str) -> None:
     if not _has_worker_within(client, _FIRST_WORKER_SECONDS):
         raise MachineFailure(f"no worker has joined the scheduler at {scheduler} in {_FIRST_WORKER_SECONDS} seconds")
     for worker, mismatch in client.run(_version_mismatch, numerical_versions(), on_error="return").items():
-        if mismatch and not isinstance(mismatch, OSError):  # after an OSError the worker has just died
+        if mismatch and not isinstance(mismatch, OSError):  # an OSError means that the worker has just died
             problem = mismatch if isinstance(mismatch, str) else "lacks this version of aoilab"
             raise ValueError(f"worker {worker} {problem}; {_ADVICE}")
 
@@ -177,9 +175,7 @@ def _has_worker_within(client: "Client", seconds: float) -> bool:
         time.sleep(0.1)
 
 
-def _with_retries(
-    client: "Client", serialise: Callable[[int], bytes], count: int, scheduler: str
-) -> Iterator[tuple[int, Any]]:
+def _with_retries(client: "Client", serialise: Callable[[int], bytes], count: int, scheduler: str) -> _Completed:
     """Dask counts a worker's death against all its tasks. If it gives up on several, each is retried alone."""
     crashed = []
     for index, result in _submit_and_collect(client, ((k, serialise(k)) for k in range(count)), scheduler):
@@ -194,10 +190,8 @@ def _with_retries(
             yield from _submit_and_collect(client, iter([(index, serialise(index))]), scheduler)
 
 
-def _submit_and_collect(
-    client: "Client", waiting: Iterator[tuple[int, bytes]], scheduler: str
-) -> Iterator[tuple[int, Any]]:
-    """Keep the scheduler supplied with tasks, and yield each result. Checks every second that a worker is left."""
+def _submit_and_collect(client: "Client", waiting: Iterator[tuple[int, bytes]], scheduler: str) -> _Completed:
+    """Keep the scheduler supplied with tasks, yield each result, and check every second that a worker is left."""
     from distributed import KilledWorker, as_completed
 
     ours = numerical_versions()

@@ -5,14 +5,14 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-Workers = Annotated[int | None, Option(help="The number of local processes. By default one per core.", metavar="N")]
+_Workers = Annotated[int | None, Option(help="The number of local processes. By default one per core.", metavar="N")]
 _MAX_RANKING_ROWS = 60
 
 
 def study(
     file: Annotated[Path, Argument(help="The study, in TOML.")],
     out: Annotated[Path, Option(help="The folder for results. A stopped study resumes from it.", metavar="DIR")],
-    workers: Workers = None,
+    workers: _Workers = None,
     scheduler: Annotated[
         str | None, Option(help="Run on this Dask scheduler, not on local processes.", metavar="ADDRESS")
     ] = None,
@@ -35,7 +35,7 @@ def study(
     print_table(finished.ranking.head(_MAX_RANKING_ROWS), title=f"Ranking{extent}")
     print_message(f"Wrote results.csv, manifest.json and report.html into {out}")
     if finished.failures:
-        print_message(f"error: {finished.failures:,} results failed; the note column says why, and the rest are kept")
+        print_message(f"error: {finished.failures:,} of the results failed (see the note column); the rest are kept")
     return bool(finished.failures)
 
 
@@ -47,7 +47,7 @@ def reproduce(
     quick: Annotated[bool, Option("--quick", help="Short runs and coarse grids.")] = False,
     seed: Annotated[int, Option(help="The seed of the simulations.", metavar="N")] = 1,
     engine: Annotated[str, Option(help="simpy, or compiled for runs 30 times as long.", metavar="NAME")] = "simpy",
-    workers: Workers = None,
+    workers: _Workers = None,
 ) -> bool:
     """Regenerate the paper's table and figures, and say whether solver and simulator agree.
 
@@ -77,7 +77,7 @@ def check(
     wider: Annotated[
         bool, Option("--wider", help="Also test your solver on networks, multi-server queues, hops and so on.")
     ] = False,
-    workers: Workers = None,
+    workers: _Workers = None,
 ) -> bool:
     """Cross-check a solver against a second one, closed forms, invariants and simulation.
 

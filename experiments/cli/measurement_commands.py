@@ -7,9 +7,9 @@ from typer import Argument, Option
 
 from experiments.cli.model_commands import Form, Format, Penalties, Plot, Quantile, Tail
 
-Decimal = Annotated[str | None, Option(help="The decimal mark, if ambiguous: point or comma.", metavar="MARK")]
-Encoding = Annotated[str | None, Option(help="A legacy code page, such as cp1251.", metavar="NAME")]
-Where = Annotated[
+_Decimal = Annotated[str | None, Option(help="The decimal mark, if ambiguous: point or comma.", metavar="MARK")]
+_Encoding = Annotated[str | None, Option(help="A legacy code page, such as cp1251.", metavar="NAME")]
+_Where = Annotated[
     str | None, Option(help="""The rows to read, such as 'metric == "rtt" and size < 100'.""", metavar="CONDITION")
 ]
 
@@ -18,17 +18,17 @@ def fit(
     file: Annotated[Path, Argument(help="Output of ping or fping, a table, or bare numbers; - for standard input.")],
     column: Annotated[str | None, Option(help="The delays: a name, number from 1, or formula.", metavar="NAME")] = None,
     order: Annotated[
-        int | None, Option(help="The maximum order. By default 50, more for nearly constant delays.", metavar="N")
+        int | None, Option(help="The most phases to use. By default 50, more for nearly constant delays.", metavar="N")
     ] = None,
     method: Annotated[str, Option(help="em (maximum likelihood) or moments (moment matching).", metavar="NAME")] = "em",
     out: Annotated[Path | None, Option(help="Save the fit, for --service or --arrivals.", metavar="FILE.json")] = None,
     form: Form = Format.table,
     plot: Plot = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
+    decimal: _Decimal = None,
+    encoding: _Encoding = None,
     weights: Annotated[str | None, Option(help="The column of counts, in a histogram.", metavar="COLUMN")] = None,
     host: Annotated[str | None, Option(help="Which host, if ping's output has several.", metavar="NAME")] = None,
-    where: Where = None,
+    where: _Where = None,
 ) -> None:
     """Fit a phase-type distribution to measured delays.
 
@@ -73,10 +73,10 @@ def trace(
     penalty: Penalties = None,
     form: Form = Format.table,
     plot: Plot = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
+    decimal: _Decimal = None,
+    encoding: _Encoding = None,
     sequence: Annotated[str | None, Option(help="The column on which two logs are joined.", metavar="NAME")] = None,
-    where: Where = None,
+    where: _Where = None,
 ) -> None:
     """Measure the age from a log of generation and reception times.
 

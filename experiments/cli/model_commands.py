@@ -28,17 +28,13 @@ class Format(StrEnum):
     json = "json"
 
 
-Tail = Annotated[
-    list[float] | None, Option(help="Also give the violation probability P(· > X). Repeatable.", metavar="X")
-]
-Quantile = Annotated[list[float] | None, Option(help="Also give this quantile. Repeatable.", metavar="Q")]
+Tail = Annotated[list[float] | None, Option(help="Add the violation probability P(· > X). Repeatable.", metavar="X")]
+Quantile = Annotated[list[float] | None, Option(help="Add this quantile. Repeatable.", metavar="Q")]
 Form = Annotated[Format, Option("--format", help="How to print the results.")]
 Plot = Annotated[Path | None, Option(help="Save a plot: .png, .pdf or .svg.", metavar="FILE")]
 Penalties = Annotated[
     list[str] | None,
-    Option(
-        "--penalty", help="Also give the mean of a formula in the age x, such as 'x**2'. Repeatable.", metavar="FORMULA"
-    ),
+    Option("--penalty", help="Add the mean of a formula in the age x, such as 'x**2'. Repeatable.", metavar="FORMULA"),
 ]
 _OneSource = Annotated[str | None, Option(help="Only this source: a number, or all for their mixture.", metavar="K")]
 _Packets = Annotated[
@@ -48,7 +44,7 @@ _Packets = Annotated[
 _Slots = Annotated[float | None, Option(help="The run length of a network or a slotted system.", metavar="N")]
 
 
-def _queue_option(text: str, metavar: str) -> Any:
+def _field(text: str, metavar: str) -> Any:
     return Option(help=text, metavar=metavar, rich_help_panel="A queue, in place of MODEL", show_default=False)
 
 
@@ -63,27 +59,23 @@ def _template(
         ),
     ] = None,
     arrivals: Annotated[
-        list[str] | None,
-        _queue_option("Interarrival times, such as 'exponential(rate=1)'. Repeat for more sources.", "SPEC"),
+        list[str] | None, _field("Interarrival times, such as 'exponential(rate=1)'. Repeat for more sources.", "SPEC")
     ] = None,
     service: Annotated[
-        str | None, _queue_option("Service times, such as 'erlang(mean=1, order=4)', or a file from aoi fit.", "SPEC")
+        str | None, _field("Service times, such as 'erlang(mean=1, order=4)', or a file from aoi fit.", "SPEC")
     ] = None,
     capacity: Annotated[
-        str | None,
-        _queue_option("The most packets in the system, including the one in service, or inf. By default 1.", "N"),
+        str | None, _field("The system capacity, including the packet in service, or inf. By default 1.", "N")
     ] = None,
-    preempt: Annotated[str | None, _queue_option("The probability that an arrival preempts service.", "P")] = None,
+    preempt: Annotated[str | None, _field("The probability that an arrival preempts service.", "P")] = None,
     replace: Annotated[
-        str | None,
-        _queue_option("The probability that an arrival to a full queue replaces the newest waiting packet.", "R"),
+        str | None, _field("The probability that an arrival to a full queue replaces the newest waiting packet.", "R")
     ] = None,
-    loss: Annotated[str | None, _queue_option("The probability that a served packet is lost.", "E")] = None,
+    loss: Annotated[str | None, _field("The probability that a served packet is lost.", "E")] = None,
     policy: Annotated[
-        str | None,
-        _queue_option("'FILE.py:name(limit=0.5)', or self_preempt, priority, freshest, elapsed_threshold.", "SPEC"),
+        str | None, _field("'FILE.py:name(limit=0.5)', or self_preempt, priority, freshest, elapsed_threshold.", "SPEC")
     ] = None,
-    deadline: Annotated[str | None, _queue_option("The waiting time after which a packet is discarded.", "T")] = None,
+    deadline: Annotated[str | None, _field("The waiting time after which a packet is discarded.", "T")] = None,
 ) -> "Template":
     """The model, from MODEL or from a queue's fields one by one. The parameters are the commands' model options."""
     fields = {name: value for name, value in locals().items() if value is not None and name != "model"}
@@ -160,10 +152,10 @@ def simulate(
     engine: Annotated[str, Option(help="auto, simpy or compiled.", metavar="NAME")] = "auto",
     precision: Annotated[
         float | None,
-        Option(help="Run until the mean AoI of --source, or of 0, has this relative precision.", metavar="FRACTION"),
+        Option(help="Run until the mean AoI (of --source, or 0) has this relative precision.", metavar="FRACTION"),
     ] = None,
     max_packets: Annotated[
-        float, Option(help="The longest run for --precision, also in slots.", metavar="N")
+        float, Option(help="The longest run for --precision, in packets or slots.", metavar="N")
     ] = 100_000_000,
     log: Annotated[Path | None, Option(help="Write the served packets as a log for aoi trace.", metavar="FILE")] = None,
 ) -> None:

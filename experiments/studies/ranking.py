@@ -200,12 +200,11 @@ def _text_columns(study: Study, summaries: Mapping[Cell, Summary], standing: _St
 
 def _best_at(study: Study, cell: Cell) -> str | None:
     """The values of the model's tuning parameters, and of the formulas through which it uses them."""
-    free = set(study.axes_of(cell.model)) - set(_condition_axes(study))
-    formulas = [
-        name for name in study.variables_of(cell.model) if free.intersection(study.grid.underlying_axes([name]))
-    ]
+    tuned = set(study.axes_of(cell.model)) - set(_condition_axes(study))
+    used = study.variables_of(cell.model)
+    formulas = [name for name in used if tuned.intersection(study.grid.underlying_axes([name]))]
     point = study.grid.points[cell.point]
-    return point_text({name: value for name, value in point.items() if name in free or name in formulas}) or None
+    return point_text({name: value for name, value in point.items() if name in tuned or name in formulas}) or None
 
 
 def _mean_text(entry: _Entry, summary: Summary) -> str:

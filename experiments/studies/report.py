@@ -51,9 +51,8 @@ def report(
     manifest: dict[str, Any],
 ) -> str:
     """The text of the HTML file."""
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__ or "", "."), autoescape=True, trim_blocks=True
-    )
+    loader = jinja2.PackageLoader(__package__ or "", ".")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
     environment.filters["cell"] = lambda cell: cell_text(cell, 6)
     environment.filters["png"] = lambda figure: base64.b64encode(style.png(figure, dpi=110)).decode()
     return environment.get_template("report.html").render(
@@ -131,8 +130,8 @@ def _describe(key: Key) -> tuple[str, str]:
 def plots(study: Study, table: pd.DataFrame) -> Iterator[_Plot]:
     """A plot of each statistic, followed by that of its optimality gap if the study has the method "best".
 
-    These are the means, violation probabilities, quantiles and penalties of AoI and peak, and the measures. Those of
-    source "all" come first. Each figure is drawn only when it is asked for.
+    These are the means, violation probabilities, quantiles and penalties of AoI and peak, and the measures. Without
+    ages, the other quantities take their place. Source "all" comes first. Figures are drawn lazily.
     """
     has_several_sources = table.source.isin([1]).any()
     for names, rows in _rows_to_draw(table).groupby(_STATISTIC_COLUMNS, sort=False, dropna=False):
@@ -176,9 +175,9 @@ def _best_name(rows: pd.DataFrame) -> str:
 
 
 def _plot(study: Study, rows: pd.DataFrame, label: str, caption: str) -> _Plot:
-    """Each tuning parameter is the x-axis of a column of panels, and each combination of conditions has a row.
+    """A panel for each combination of the conditions, and for each axis that only some models use as its x-axis.
 
-    Without tuning parameters, the x-axis is the condition with the most values.
+    If there is no such axis, the x-axis is the one with the most values.
     """
     used = [study.axes_of(model) for model in study.models]
     varying = [axis for axis in study.grid.axes if rows[axis].nunique() > 1 and any(axis in own for own in used)]

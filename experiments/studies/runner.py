@@ -158,10 +158,9 @@ class _Plan:
                     for setting, built in own.items()
                 }
                 plan.cells.update((Cell(name, method, k), planned[setting]) for k, setting in enumerate(settings))
-            digests = [built.inspection.digest for built in own.values()]
-            plan.fingerprints[name] = (
-                None if any(built.inspection.unseen for built in own.values()) else _digest(digests)
-            )
+            parts = [built.inspection for built in own.values()]
+            is_unseen = any(part.unseen for part in parts)
+            plan.fingerprints[name] = None if is_unseen else _digest([part.digest for part in parts])
         return plan
 
     def _add(
@@ -230,7 +229,7 @@ def _build(study: Study, name: str, point: Point) -> _Built:
 
 
 def _batches(jobs: Mapping[str, Job]) -> list[list[str]]:
-    """The keys of the jobs in each task. Exact jobs are batched, as one may take a millisecond, less than sending it."""
+    """The keys of the jobs in each task. Exact jobs are batched: one may take a millisecond, less than sending it."""
     slow = [[key] for method in (BEST, SIMULATE) for key, job in jobs.items() if job.method == method]
     exact = [key for key, job in jobs.items() if job.method not in (BEST, SIMULATE)]
     size = min(len(exact) // 64 + 1, 32)

@@ -197,6 +197,12 @@ def test_a_small_solve_loads_no_slow_library():
     assert not loaded & {"numba", "simpy", "scipy.stats", "simulate", "matplotlib"}
 
 
+@pytest.mark.parametrize("modules", ["experiments.optimization", "experiments.workers, experiments.studies.jobs"])
+def test_optimize_and_a_worker_import_no_slow_library(modules):
+    result = in_a_process("-c", f"import sys, {modules}; print(*sys.modules)", stdout=subprocess.PIPE, check=True)
+    assert not {"pandas", "joblib", "matplotlib", "numba", "jinja2"} & set(result.stdout.split())
+
+
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
 @pytest.mark.parametrize("arguments", [["--help"], ["solve", LINK.strip("'"), "--format", "csv"]])
 def test_a_full_disk_under_standard_output_is_status_3(arguments):
