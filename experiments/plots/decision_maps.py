@@ -127,7 +127,7 @@ def _slotted_system_map(best: Best) -> Figure:
     markers = []
     randomised = [(point, each) for point, each in zip(points, actions, strict=True) if len(each) > 1]
     for k, (point, each) in enumerate(randomised[:_MAX_MARKERS]):
-        text = ", ".join(f"{label} with probability {p:.3g}" for label, p in sorted(each.items()))
+        text = ", ".join(f"P({label}) = {p:.3g}" for label, p in sorted(each.items()))
         markers += ax.plot(*point, "osD^v*"[k % 6], color="black", markerfacecolor="white", label=text)
     _legend(figure, [f"action {label}" for label in labels], markers)
     return figure
