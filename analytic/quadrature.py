@@ -1,15 +1,18 @@
 """Adaptive integration of a function that takes arrays, and may jump."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 from numpy.polynomial import legendre
-from numpy.polynomial.legendre import leggauss
+from numpy.typing import NDArray
 
 from analytic.arrays import Floats, Integers
 from analytic.errors import NoExactSolution
 
 Curve = Callable[[Floats], Floats]
+# From the panels' ends and origins to the integral over each.
+_Rule = Callable[[Floats, Floats, Integers], Floats]
 
 _TOLERANCE = 1e-13  # of the whole integral, for one panel
 _ROUGH = 1e-8  # of the whole integral, for what halving cannot settle
@@ -21,27 +24,58 @@ _NODES = np.concatenate([[-1], _POLYNOMIAL.deriv().roots().real, [1]])  # comple
 _WEIGHTS = 2 / (9 * 8 * _POLYNOMIAL(_NODES) ** 2)
 
 
+class Bisection:
+    """The panels of an adaptive quadrature that have not converged yet.
+
+    Iterating halves them all, round after round, until none is left. Each round yields an error estimate for each new
+    panel: the rule on the two halves minus the rule on their parent. The caller then passes those that meet its
+    tolerance to `accept`.
+
+    Attributes:
+        low, high: The ends of the panels. After a round, all the left halves come before all the right ones.
+        origin: The index of the initial panel in which each lies.
+        value: The rule's result for each: a number, or a row of numbers.
+    """
+
+    def __init__(self, rule: _Rule, low: Floats, high: Floats) -> None:
+        self._rule, self.low, self.high, self.origin = rule, low, high, np.arange(len(low))
+        self.value = rule(low, high, self.origin)
+
+    def __iter__(self) -> Iterator[Floats]:
+        while count := len(self.low):
+            middle, coarse = (self.low + self.high) / 2, self.value
+            self.low, self.high = np.append(self.low, middle), np.append(middle, self.high)
+            self.origin = np.append(self.origin, self.origin)
+            self.value = self._rule(self.low, self.high, self.origin)
+            error = self.value[:count] + self.value[count:] - coarse
+            yield np.concatenate([error, error])
+
+    def accept(self, converged: NDArray[np.bool_]) -> Floats:
+        """Removes these panels, and returns their values."""
+        accepted, rest = self.value[converged], ~converged
+        self.low, self.high = self.low[rest], self.high[rest]
+        self.origin, self.value = self.origin[rest], self.value[rest]
+        return accepted
+
+
 def integral(integrand: Curve, edges: Floats) -> float:
     """From the first edge to the last. The panels between edges are halved until that changes nothing."""
-    low, high = edges[:-1], edges[1:]
-    total = size = 0.0
-    rough = _lobatto(integrand, low, high)
-    while len(low) and np.isfinite(rough).all():
-        middle = (low + high) / 2
-        low, high = np.append(low, middle), np.append(middle, high)
-        fine = _lobatto(integrand, low, high)
-        if not np.isfinite(fine).all():
-            return float(fine.sum())
-        whole_size = size + np.abs(fine).sum()
-        change = np.tile(np.abs(fine.reshape(2, -1).sum(axis=0) - rough), 2)
-        stuck = (high - low <= 2 * np.spacing(np.abs(high))) | (len(low) > _MAX_PANELS + 4 * len(edges))
-        if change[stuck].sum() > _ROUGH * whole_size:
+    panels = Bisection(lambda low, high, _: _lobatto(integrand, low, high), edges[:-1], edges[1:])
+    if not np.isfinite(panels.value).all():
+        return float(panels.value.sum())
+    total = accepted_size = 0.0
+    for error in map(np.abs, panels):
+        if not np.isfinite(panels.value).all():
+            return float(panels.value.sum())
+        size = accepted_size + np.abs(panels.value).sum()
+        stuck = panels.high - panels.low <= 2 * np.spacing(np.abs(panels.high))
+        stuck |= len(error) > _MAX_PANELS + 4 * len(edges)
+        if error[stuck].sum() > _ROUGH * size:
             raise ValueError("the expectation diverges, or the function is too rough to integrate")
-        settled = stuck | (change <= _TOLERANCE * whole_size)
-        total += fine[settled].sum()
-        size += np.abs(fine[settled]).sum()
-        low, high, rough = low[~settled], high[~settled], fine[~settled]
-    return float(total + rough.sum())
+        accepted = panels.accept(stuck | (error <= _TOLERANCE * size))
+        total += accepted.sum()
+        accepted_size += np.abs(accepted).sum()
+    return float(total)
 
 
 def resolving(density: Curve, tail: Curve, edges: Floats) -> Floats:
@@ -76,9 +110,9 @@ def _lobatto(integrand: Curve, low: Floats, high: Floats) -> Floats:
 # From which integral each point is for, and its distances from the two ends, to a row of values for each point.
 Integrand = Callable[[Integers, Floats, Floats], Floats]
 
-_GAUSS_NODES, _GAUSS_WEIGHTS = leggauss(12)
+_GAUSS_NODES, GAUSS_WEIGHTS = legendre.leggauss(12)
 _GAUSS_TOLERANCE = 1e-11  # for the rule on a whole panel. What is kept, the rule on its halves, is far better.
-_FAINT = 1e-290
+UNDERFLOW = 1e-290
 _GAUSS_MAX_HALVINGS = 12
 
 
@@ -91,34 +125,31 @@ def integrals(integrand: Integrand, lengths: Floats, rate: float, points_at_once
     grades = int(np.ceil(np.log2(max(lengths.max() * rate / 16, 1)) / 2))
     edges = np.append(0, 0.5 * 4.0 ** np.arange(-grades, 1)) if grades else np.array([0.0, 1.0])
     owner, from_end, panel = (grid.ravel() for grid in np.indices((len(lengths), 2 if grades else 1, grades + 1)))
-    low, high = edges[panel] * lengths[owner], edges[panel + 1] * lengths[owner]
 
-    def rule(owner: Integers, from_end: Integers, low: Floats, high: Floats) -> Floats:
-        half = (high - low)[:, None] / 2
-        near = low[:, None] + half * (1 + _GAUSS_NODES)
-        far = lengths[owner, None] - near
-        since, until = np.where(from_end[:, None], [far, near], [near, far]).reshape(2, -1)
-        owners = np.repeat(owner, len(_GAUSS_NODES))
+    def rule(low: Floats, high: Floats, origin: Integers) -> Floats:
+        near = gauss_nodes(low, high)
+        far = lengths[owner[origin], None] - near
+        since, until = np.where(from_end[origin, None], [far, near], [near, far]).reshape(2, -1)
+        owners = np.repeat(owner[origin], len(GAUSS_WEIGHTS))
         parts = [slice(first, first + points_at_once) for first in range(0, len(owners), points_at_once)]
         values = np.concatenate([integrand(owners[part], since[part], until[part]) for part in parts])
-        return half * (_GAUSS_WEIGHTS @ values.reshape(len(owner), len(_GAUSS_NODES), -1))
+        return (high - low)[:, None] / 2 * (GAUSS_WEIGHTS @ values.reshape(*near.shape, -1))
 
-    whole = rule(owner, from_end, low, high)
-    settled = np.zeros((len(lengths), whole.shape[1]))
-    for _ in range(_GAUSS_MAX_HALVINGS):
-        middle = (low + high) / 2
-        owner, from_end = np.tile(owner, 2), np.tile(from_end, 2)
-        low, high = np.append(low, middle), np.append(middle, high)
-        halves = rule(owner, from_end, low, high)
-        totals = settled.copy()
-        np.add.at(totals, owner, halves)
-        change = np.abs(halves[: len(whole)] + halves[len(whole) :] - whole)
-        rough = np.tile((change > _GAUSS_TOLERANCE * totals[owner[: len(whole)]] + _FAINT).any(axis=1), 2)
-        if not rough.any():
+    panels = Bisection(rule, edges[panel] * lengths[owner], edges[panel + 1] * lengths[owner])
+    accepted = np.zeros((len(lengths), panels.value.shape[1]))
+    for error in islice(panels, _GAUSS_MAX_HALVINGS):
+        owners, totals = owner[panels.origin], accepted.copy()
+        np.add.at(totals, owners, panels.value)
+        inexact = (np.abs(error) > _GAUSS_TOLERANCE * totals[owners] + UNDERFLOW).any(axis=1)
+        if not inexact.any():
             return totals
-        np.add.at(settled, owner[~rough], halves[~rough])
-        owner, from_end, low, high, whole = owner[rough], from_end[rough], low[rough], high[rough], halves[rough]
+        np.add.at(accepted, owners[~inexact], panels.accept(~inexact))
     raise NoExactSolution("an integral over the period does not settle; simulate the queue")
+
+
+def gauss_nodes(low: Floats, high: Floats) -> Floats:
+    """A row of Gauss-Legendre nodes for each panel. Their weights are GAUSS_WEIGHTS times half its width."""
+    return low[:, None] + (high - low)[:, None] / 2 * (1 + _GAUSS_NODES)
 
 
 # The integral of a user's function up to each of very many points, at a few calls for each.
@@ -152,20 +183,15 @@ class Antiderivative:
         return totals
 
     def _refined(self, knots: Floats) -> Floats:
-        low, high = knots[:-1], knots[1:]
-        rough = self._simpson(low, high)
-        size = np.abs(rough[np.isfinite(rough)]).sum()
-        for _ in range(_MAX_HALVINGS):
-            middle = (low + high) / 2
-            left, right = self._simpson(low, middle), self._simpson(middle, high)
-            change = np.abs(left + right - rough)
-            unsettled = np.isfinite(change) & (change > _TABLE_TOLERANCE * size)
-            if not unsettled.any() or len(knots) > _MAX_KNOTS:
+        panels = Bisection(lambda low, high, _: self._simpson(low, high), knots[:-1], knots[1:])
+        size = np.abs(panels.value[np.isfinite(panels.value)]).sum()
+        for error in map(np.abs, islice(panels, _MAX_HALVINGS)):
+            inexact = np.isfinite(error) & (error > _TABLE_TOLERANCE * size)
+            if len(knots) > _MAX_KNOTS:
                 break
-            knots = np.append(knots, middle[unsettled])
-            low, high = np.append(low[unsettled], middle[unsettled]), np.append(middle[unsettled], high[unsettled])
-            rough = np.append(left[unsettled], right[unsettled])
-        if change[unsettled].sum() > _TABLE_ROUGH * size:
+            panels.accept(~inexact)
+            knots = np.append(knots, panels.low[len(panels.low) // 2 :])  # the midpoints of the inexact parents
+        if error[inexact].sum() / 2 > _TABLE_ROUGH * size:  # both halves carry their parent's error
             raise ValueError("the expectation diverges, or the function is too rough to integrate")
         return np.unique(knots)
 
