@@ -8,7 +8,7 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -82,8 +82,14 @@ def growth_of(function: Curve, scale: float) -> Growth | None:
     return Growth(float(x[last]), float(values[last]), slopes)
 
 
-if TYPE_CHECKING:
-    from analytic.distributions.exact import ExactDistribution
+class _Density(Protocol):
+    """The methods of `ExactDistribution` that `by_density` needs."""
+
+    def pdf(self, x: Any) -> Any: ...
+    def sf(self, x: Any) -> Any: ...
+    def kinks(self, end: float) -> Floats: ...
+    def exponential_moment(self, rate: float) -> float: ...
+
 
 Function = Callable[[Any], Any]
 
@@ -125,7 +131,7 @@ def weighted(function: Function, values: Floats, chances: Floats) -> float:
     return float(values_of(function, np.asarray(values, dtype=float)[possible]) @ chances[possible])
 
 
-def by_density(function: Function, times: "ExactDistribution", scale: float) -> float:
+def by_density(function: Function, times: _Density, scale: float) -> float:
     """∫ function · density over x > 0, for a distribution with its bulk near `scale` and an exponential tail."""
     growth = growth_of(partial(values_of, function), scale)
     moment = math.nan
@@ -151,7 +157,7 @@ def by_density(function: Function, times: "ExactDistribution", scale: float) -> 
     return total + _past_the_end(function, mass, edges, total)
 
 
-def _edges(function: Function, times: "ExactDistribution", scale: float, end: float) -> Floats:
+def _edges(function: Function, times: _Density, scale: float, end: float) -> Floats:
     """Panels up to `end` or to a faint tail, in which no feature of the density or the function can hide."""
     upper = np.unique(np.minimum(_reach(times.sf, scale), end))
     lower = upper[0] * np.exp(-_STEPS[:0:-1])
@@ -165,7 +171,7 @@ def _edges(function: Function, times: "ExactDistribution", scale: float, end: fl
     return np.unique(np.concatenate([edges, resolving(times.pdf, times.sf, near), sudden]))
 
 
-def _exponential_rest(growth: Growth, moment: float, times: "ExactDistribution", edges: Floats) -> float:
+def _exponential_rest(growth: Growth, moment: float, times: _Density, edges: Floats) -> float:
     """What an exponential function adds above the last edge: its whole mean, less the part below. 0 if next to none."""
     whole = float(growth.exponential(np.zeros(1))[0]) * moment
     if abs(growth.exponential(edges[-1:])[0]) * times.sf(edges[-1]) < 1e-20 * abs(whole):
