@@ -11,7 +11,7 @@ from analytic import validation
 from analytic.arrays import Floats, Integers
 from analytic.distributions.exact import ExactDistribution, plain
 from analytic.errors import InfiniteAge
-from analytic.markov.chains import OUT_OF_RANGE, AbsorbingChain, largest, leaving_only, reachable
+from analytic.markov.chains import OUT_OF_RANGE, AbsorbingChain, largest, reachable_part
 from analytic.markov.elimination import SparseRates, eliminate, sparse_rates
 from analytic.markov.periodic_chain import Anywhere, AtJump, Gains, Later, Onward, Periods, points_at_once
 from analytic.markov.transient import Transient
@@ -50,9 +50,8 @@ class Absorption(ExactDistribution):
     def exponential_moment(self, rate: float) -> float:
         """The factor exp(rate·x) acts as a negative rate of exit. The mean is finite while all pivots stay positive."""
         start, moves, exits, _ = self._phase_type
-        reached = reachable(moves, start)
         with np.errstate(all="ignore"):
-            factors = eliminate(leaving_only(moves, reached), np.where(reached, exits - rate, 1), affordable=True)
+            factors = eliminate(*reachable_part(moves, exits - rate, start), affordable=True)
             if not factors.pivots.min() > 0:
                 return math.inf
             return self._rest * float(start @ factors.solve(exits))

@@ -69,22 +69,13 @@ class AbsorbingChain:
         self.solve = factors.solve
 
 
-def reachable(moves: SparseRates, start: Floats) -> NDArray[np.bool_]:
-    """A mask of the states that `start` leads to."""
+def reachable_part(moves: SparseRates, exits: Floats, start: Floats) -> tuple[SparseRates, Floats]:
+    """The chain in which the states that `start` never leads to exit at once, lest one of them be a trap."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import dijkstra
 
     graph = csr_array((moves.rates, moves.targets, moves.first), shape=(len(start),) * 2)
-    return np.isfinite(dijkstra(graph, indices=np.flatnonzero(start), unweighted=True, min_only=True))
-
-
-def leaving_only(moves: SparseRates, chosen: NDArray[np.bool_]) -> SparseRates:
-    """The moves out of the chosen states."""
+    reached = np.isfinite(dijkstra(graph, indices=np.flatnonzero(start), unweighted=True, min_only=True))
     origins = moves.origins()
-    return sparse_rates(len(chosen), origins, moves.targets, moves.rates * chosen[origins])
-
-
-def reachable_part(moves: SparseRates, exits: Floats, start: Floats) -> tuple[SparseRates, Floats]:
-    """The chain in which the states that `start` never leads to exit at once, lest one of them be a trap."""
-    reached = reachable(moves, start)
-    return leaving_only(moves, reached), np.where(reached, exits, exits.max() or 1)
+    kept = sparse_rates(len(start), origins, moves.targets, moves.rates * reached[origins])
+    return kept, np.where(reached, exits, np.abs(exits).max() or 1)
