@@ -1,4 +1,4 @@
-"""What can be a distribution of times or an arrival process, and which special kind a given one is."""
+"""Periodic and at-will sources, and the checks that turn a user's input into a distribution or an arrival process."""
 
 import math
 from dataclasses import dataclass
@@ -11,11 +11,19 @@ from analytic.arrays import EqualByKey
 from analytic.distributions.general import Empirical, ScipyDistribution, is_scipy
 from analytic.distributions.phase_type import MAX_ORDER, MarkovArrivals, PhaseType, erlang
 
-# Sources that send by a rule, not after independent random gaps.
-
 
 @dataclass(frozen=True, eq=False)
 class AtWill(EqualByKey):
+    """A generate-at-will source. `at_will` builds one.
+
+    Attributes:
+        threshold: The least time between two of its packets.
+
+    Examples:
+        >>> at_will(0.5).threshold
+        0.5
+    """
+
     threshold: float
 
     def key(self) -> tuple[Any, ...]:
@@ -27,6 +35,18 @@ class AtWill(EqualByKey):
 
 @dataclass(frozen=True, eq=False)
 class Periodic(EqualByKey):
+    """A strictly periodic source. `periodic` builds one.
+
+    Attributes:
+        period: The time between two packets.
+        offset: The time of the first packet.
+
+    Examples:
+        >>> source = periodic(4, offset=1)
+        >>> source.mean(), source.moment(2)
+        (4.0, 16.0)
+    """
+
     period: float
     offset: float
 
@@ -34,28 +54,57 @@ class Periodic(EqualByKey):
         return "periodic", self.period, self.offset
 
     def moment(self, order: int) -> float:
-        """A moment of the time between two arrivals."""
+        """The raw moment of the interarrival time, period^order."""
         return self.period**order
 
     def mean(self) -> float:
+        """The mean interarrival time, which is the period."""
         return self.period
 
     def __repr__(self) -> str:
         return f"periodic(period={self.period:g}, offset={self.offset:g})"
 
 
+Distribution = PhaseType | Empirical | ScipyDistribution
+Arrivals = Distribution | MarkovArrivals | Periodic | AtWill
+
+
 def at_will(threshold: float = 0) -> AtWill:
-    """A source that sends once a server is free for it and its last packet is at least `threshold` old."""
+    """A generate-at-will source: it makes a fresh packet when a server of the first hop is free for it.
+
+    Its packets never wait at that hop. `run` simulates such a source, but `solve` does not take it.
+
+    Args:
+        threshold: It also waits until its last packet is this old. 0 is the zero-wait policy.
+
+    Returns:
+        A source, to give as a queue's `arrivals`.
+
+    Examples:
+        >>> queue = Queue(at_will(), deterministic(1))
+        >>> round(run(queue, packets=1000, engine="simpy", seed=1).aoi.mean().value, 2)
+        1.5
+    """
     return AtWill(validation.non_negative("threshold", threshold))
 
 
 def periodic(period: float, offset: float = 0) -> Periodic:
-    """A source that sends at offset, offset + period, offset + 2·period, …"""
+    """A source that sends at offset, offset + period, offset + 2·period, …
+
+    `solve` takes a queue with one such source.
+
+    Args:
+        period: The time between two packets.
+        offset: The time of the first packet. Sources of equal period stay in step, so their offsets matter.
+
+    Returns:
+        A source, to give as a queue's `arrivals`.
+
+    Examples:
+        >>> round(solve(Queue(periodic(4), exponential(1), preempt=1)).aoi.mean(), 6)
+        3.0
+    """
     return Periodic(validation.positive("period", period), validation.non_negative("offset", offset))
-
-
-Distribution = PhaseType | Empirical | ScipyDistribution
-Arrivals = Distribution | MarkovArrivals | Periodic | AtWill
 
 
 def as_distribution(role: str, given: Any) -> Distribution:
@@ -86,7 +135,7 @@ def describe(arrivals: Arrivals) -> str:
 
 
 def period_of(arrivals: Arrivals) -> float | None:
-    """The gap of a strictly periodic source, or the value of a constant time."""
+    """The period of a strictly periodic source, or the value of a constant time. None for anything else."""
     if isinstance(arrivals, Periodic):
         return arrivals.period
     if isinstance(arrivals, Empirical) and np.ptp(arrivals.values) == 0:
@@ -95,7 +144,7 @@ def period_of(arrivals: Arrivals) -> float | None:
 
 
 def as_phase_type(given: Any) -> Any:
-    """The Erlang distribution that a SciPy one is in disguise, such as gamma(1, 1/3). Anything else passes through."""
+    """The Erlang distribution that equals a SciPy one, such as gamma(1, 1/3). Anything else is returned as it is."""
     if not isinstance(given, ScipyDistribution) or tuple(given.support()) != (0, math.inf) or given.is_discrete:
         return given
     shape = given.mean() / given.var() * given.mean() if given.var() > 0 else 0

@@ -1,4 +1,9 @@
-"""Phase-type distributions and Markovian arrival processes: what the exact solvers accept."""
+"""Phase-type (PH) distributions and Markovian arrival processes (MAP): what the exact solvers accept.
+
+PH(α, T) is the time to absorption of a Markov chain that starts in its phases by α and has the subgenerator T. Its
+density is α·exp(Tx)·t, where t = −T·1 holds the exit rates. In MAP(D₀, D₁), the transitions in D₁ bring an arrival and
+those in D₀ do not.
+"""
 
 import math
 from collections.abc import Sequence
@@ -29,13 +34,15 @@ class Branch(NamedTuple):
     rate: float
 
 
-def _frozen(values: Floats) -> Floats:
-    values.flags.writeable = False
-    return values
-
-
 class PhaseType(ExactDistribution, EqualByKey):
-    """The time to absorption from the start vector `alpha` under the subgenerator `matrix`; `exits` is −matrix·1."""
+    """A phase-type distribution: the time to absorption of a continuous-time Markov chain. `phase_type` builds one.
+
+    Attributes:
+        alpha: The initial probability of each phase.
+        matrix: The subgenerator.
+        exits: Each phase's rate of absorption, −matrix·1.
+        order: The number of phases.
+    """
 
     def __init__(self, alpha: Floats, matrix: Floats, exits: Floats) -> None:
         self._representation = _frozen(alpha), _frozen(matrix), _frozen(exits)
@@ -80,7 +87,17 @@ class PhaseType(ExactDistribution, EqualByKey):
 
 
 class ErlangMixture(PhaseType):
-    """A mixture of Erlang distributions. Branches of one rate share their phases."""
+    """A phase-type distribution that is a mixture of Erlang distributions, perhaps of just one.
+
+    `exponential`, `erlang` and `two_moment` build one.
+
+    Attributes:
+        branches: The `weight`, `order` and `rate` of each Erlang distribution. Those of equal rate share their phases.
+        alpha: The initial probability of each phase.
+        matrix: The subgenerator.
+        exits: Each phase's rate of absorption, −matrix·1.
+        order: The number of phases.
+    """
 
     def __init__(self, branches: Sequence[Branch]) -> None:
         self.branches = tuple(branch for branch in branches if branch.weight > 0)
@@ -112,6 +129,7 @@ class ErlangMixture(PhaseType):
         return "erlang_mixture", content(self.branches)
 
     def log_density(self, x: Floats) -> Floats:
+        """The logarithm of the density at each x ≥ 0, which stays finite where the density underflows."""
         terms = (
             math.log(w * rate) + xlogy(k - 1, rate * x) - rate * x - math.lgamma(k) for w, k, rate in self.branches
         )
@@ -137,7 +155,18 @@ class ErlangMixture(PhaseType):
 
 
 class MarkovArrivals(EqualByKey):
-    """Phase changes `d0` bring no arrival; those of `d1` bring one."""
+    """A Markovian arrival process (MAP). `markov_arrivals` builds one.
+
+    Attributes:
+        d0: The rates of the phase transitions without an arrival. Its diagonal makes the rows of d0 + d1 sum to 0.
+        d1: The rates of the transitions with an arrival.
+        order: The number of phases.
+
+    Examples:
+        >>> poisson = markov_arrivals([[-2]], [[2]])
+        >>> poisson.mean(), poisson.moment(2)
+        (0.5, 0.5)
+    """
 
     def __init__(self, d0: Floats, d1: Floats) -> None:
         self.d0, self.d1, self.order = _frozen(d0), _frozen(d1), len(d0)
@@ -147,17 +176,18 @@ class MarkovArrivals(EqualByKey):
 
     @cached_property
     def arrival_flow(self) -> Floats:
-        """The long-run rate of arrivals that leave the process in each phase."""
+        """For each phase, the stationary rate of the arrivals after which the process is in that phase."""
         return stationary(self.d0 + self.d1) @ self.d1
 
     def moment(self, order: int) -> float:
-        """A moment of the time between two arrivals."""
+        """The raw moment of that order of the stationary interarrival time."""
         vector = np.ones(self.order)
         for k in range(1, order + 1):
             vector = k * np.linalg.solve(-self.d0, vector)
         return float(self.arrival_flow @ vector / self.arrival_flow.sum())
 
     def mean(self) -> float:
+        """The mean interarrival time, which is 1 over the arrival rate."""
         return self.moment(1)
 
     def __repr__(self) -> str:
@@ -165,7 +195,22 @@ class MarkovArrivals(EqualByKey):
 
 
 def exponential(rate: float | None = None, mean: float | None = None) -> PhaseType:
-    """The exponential distribution, by its rate or by its mean. As `arrivals` it is a Poisson process."""
+    """The exponential distribution: M in Kendall's notation. As a queue's `arrivals` it is a Poisson process.
+
+    Args:
+        rate: The rate, 1/mean.
+        mean: The mean, in place of `rate`.
+
+    Returns:
+        A phase-type distribution of one phase.
+
+    Raises:
+        ValueError: Unless exactly one of the two is given, and is positive.
+
+    Examples:
+        >>> exponential(4).mean(), exponential(mean=4).mean()
+        (0.25, 4.0)
+    """
     if (rate is None) == (mean is None):
         raise ValueError("exponential takes either rate or mean")
     rate = validation.positive("rate", rate) if mean is None else 1 / validation.positive("mean", mean)
@@ -173,16 +218,43 @@ def exponential(rate: float | None = None, mean: float | None = None) -> PhaseTy
 
 
 def erlang(mean: float, order: int) -> PhaseType:
-    """The sum of `order` equal exponential phases. Its scov is 1/order."""
+    """The Erlang distribution: the sum of `order` independent exponential times of equal rate.
+
+    Its squared coefficient of variation is 1/order, so a high order approximates a constant time.
+
+    Args:
+        mean: The mean of the sum.
+        order: The number of phases, from 1 to 1,000.
+
+    Returns:
+        A phase-type distribution.
+
+    Examples:
+        >>> time = erlang(mean=2, order=4)
+        >>> time.var(), round(time.sf(3), 4)
+        (1.0, 0.1512)
+    """
     order = validation.integer("order", order, 1, MAX_ORDER)
     return ErlangMixture([Branch(1.0, order, order / validation.positive("mean", mean))])
 
 
 def two_moment(mean: float, scov: float) -> PhaseType:
-    """The paper's fit to a mean and a squared coefficient of variation.
+    """A phase-type distribution with the given mean and variability: the two-moment fit of Akar, Doğan and Atay.
 
-    Erlang where 1/scov is whole, a mixture of two neighbouring Erlangs for other scov below 1, and a hyperexponential
-    with balanced means above 1.
+    It is an Erlang distribution where 1/scov is an integer, and a mixture of two Erlangs of neighbouring orders for any
+    other scov below 1. Above 1 it is a hyperexponential distribution of two phases with balanced means.
+
+    Args:
+        mean: The mean.
+        scov: The squared coefficient of variation, variance/mean². At least 0.001, which takes 1,000 phases.
+
+    Returns:
+        A phase-type distribution.
+
+    Examples:
+        >>> time = two_moment(mean=1, scov=0.4)
+        >>> time.order, round(time.var(), 6)
+        (3, 0.4)
     """
     mean, scov = validation.positive("mean", mean), validation.positive("scov", scov)
     order = math.ceil((1 - 1e-13) / scov)
@@ -199,7 +271,23 @@ def two_moment(mean: float, scov: float) -> PhaseType:
 
 
 def phase_type(alpha: ArrayLike, matrix: ArrayLike) -> PhaseType:
-    """PH(alpha, matrix): `alpha` sums to 1, and `matrix` is a subgenerator from whose every phase one can exit."""
+    """The phase-type distribution PH(alpha, matrix): the time to absorption of a continuous-time Markov chain.
+
+    Args:
+        alpha: The initial probability of each phase. They sum to 1, and there are at most 1,000.
+        matrix: The subgenerator: the transition rates between phases, and on the diagonal minus the total rate out of
+            each phase, absorption included. Absorption must be reachable from every phase.
+
+    Returns:
+        A phase-type distribution.
+
+    Raises:
+        ValueError: If `alpha` is not a probability vector, or `matrix` is not a subgenerator of the same size.
+
+    Examples:
+        >>> round(phase_type([1, 0], [[-1, 1], [0, -2]]).mean(), 6)  # two phases in series
+        1.5
+    """
     start = validation.array("alpha", alpha, 1)
     validation.integer("order", len(start), 1, MAX_ORDER)
     rates, exits = _subgenerator("matrix", matrix)
@@ -214,7 +302,23 @@ def phase_type(alpha: ArrayLike, matrix: ArrayLike) -> PhaseType:
 
 
 def markov_arrivals(d0: ArrayLike, d1: ArrayLike) -> MarkovArrivals:
-    """A Markovian arrival process, for correlated or bursty arrivals. d0 + d1 is the generator of its phases."""
+    """A Markovian arrival process (MAP), for correlated or bursty arrivals.
+
+    Args:
+        d0: The rates of the phase transitions without an arrival. Its diagonal makes the rows of d0 + d1 sum to 0.
+        d1: The rates of the transitions with an arrival. Those on its diagonal keep the phase.
+
+    Returns:
+        An arrival process, to give as a queue's `arrivals`.
+
+    Raises:
+        ValueError: If d0 is not a subgenerator, or d0 + d1 is not a generator with one closed class.
+
+    Examples:
+        >>> on_off = markov_arrivals([[-5, 1], [1, -1]], [[4, 0], [0, 0]])  # at rate 4 for half of the time
+        >>> round(on_off.mean(), 6)
+        0.5
+    """
     hidden, _ = _subgenerator("d0", d0)
     arriving = validation.array("d1", d1, 2)
     if arriving.shape != hidden.shape or arriving.min() < 0:
@@ -223,11 +327,12 @@ def markov_arrivals(d0: ArrayLike, d1: ArrayLike) -> MarkovArrivals:
     if (wrong := np.abs(sums) > -ROUNDING * hidden.diagonal()).any():
         raise ValueError(f"rows of d0 + d1 must sum to 0, but row {wrong.argmax()} sums to {sums[wrong.argmax()]:g}")
     if len(closed_classes(hidden + arriving)) > 1:
-        raise ValueError("d0 + d1 has several closed classes of phases, so the arrivals have no single steady state")
+        raise ValueError("d0 + d1 has several closed classes of phases, so it has no unique stationary distribution")
     return MarkovArrivals(hidden, arriving)
 
 
 def _subgenerator(name: str, matrix: ArrayLike) -> tuple[Floats, Floats]:
+    """A user's subgenerator, checked, and its exit rates."""
     rates = validation.array(name, matrix, 2)
     validation.integer("order", len(rates), 1, MAX_ORDER)
     outflow = -rates.diagonal()
@@ -244,3 +349,8 @@ def _subgenerator(name: str, matrix: ArrayLike) -> tuple[Floats, Floats]:
         if not exits[members].any():
             raise ValueError(f"{name} is no subgenerator: from phase {members.argmax()} there is no way to exit")
     return rates, exits
+
+
+def _frozen(values: Floats) -> Floats:
+    values.flags.writeable = False
+    return values

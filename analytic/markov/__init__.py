@@ -1,10 +1,14 @@
-"""Numerics of Markov chains. Nothing here knows of queues.
+"""Numerics of Markov chains. Nothing here depends on a kind of model.
 
-Linear systems: `elimination` is the way in. It uses `small` for a few states and `removal` for more. `absorbing` holds
-a chain that ends, and `dense` has what small dense matrices need.
+Linear systems and stationary distributions:
+    elimination           sparse rate matrices, and GTH elimination, which never subtracts
+    elimination_kernels   its sparse and dense inner loops
+    chains                absorbing chains, and the closed classes and inverses of small dense matrices
 
-exp(Ax) at any x: `transient` chooses between `uniformization` and `squaring`.
+The distribution of a time to absorption:
+    transient             uniformisation, or scaling and squaring, whichever suits each point
 
-A chain that jumps once a period: `flow` moves it within a period, by the series in `poisson`, and `periods` over whole
-ones. `starts` averages over where in the period a time begins, by `integrals`.
+A chain that also jumps once a period:
+    transition_function   exp(At) and its integrals within one period
+    periodic_chain        the chain over many periods, from a start at a jump or within a period
 """

@@ -1,4 +1,4 @@
-"""A chain given as a dense matrix: its closed classes, its steady state, and its times until exit."""
+"""Absorbing chains, and the closed classes, stationary distribution and inverse of a small dense rate matrix."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,30 +7,75 @@ from analytic.arrays import Floats
 from analytic.errors import InfiniteAge
 from analytic.markov.elimination import SparseRates, eliminate, sparse_rates
 
+OUT_OF_RANGE = "deliveries are so rare that the age is past the range of floating-point numbers: in effect infinite"
+
+
+class AbsorbingChain:
+    """A subgenerator A, factorised once by GTH elimination for all its linear systems.
+
+    Attributes:
+        moves: The off-diagonal rates.
+        exits: Each state's rate of absorption.
+        solve: Multiplies a vector by (−A)⁻¹.
+    """
+
+    def __init__(self, moves: SparseRates, exits: Floats, affordable: bool = False) -> None:
+        self.moves, self.exits = moves, exits
+        factors = eliminate(moves, exits, affordable)
+        if factors.pivots[factors.pivots.argmin()] < 1e-280 * max(1, largest(factors.pivots)):
+            raise InfiniteAge(OUT_OF_RANGE)
+        self.solve = factors.solve
+
+
+def reachable_part(transitions: SparseRates, exits: Floats, start: Floats) -> tuple[SparseRates, Floats]:
+    """The same chain, except that states unreachable from `start` exit at once.
+
+    A closed class among them would make the subgenerator singular, though it cannot affect any result.
+    """
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import dijkstra
+
+    graph = csr_array((transitions.rates, transitions.targets, transitions.first), shape=(len(start),) * 2)
+    reached = np.isfinite(dijkstra(graph, indices=np.flatnonzero(start), unweighted=True, min_only=True))
+    origins = transitions.origins()
+    kept = sparse_rates(len(start), origins, transitions.targets, transitions.rates * reached[origins])
+    return kept, np.where(reached, exits, np.abs(exits).max() or 1)
+
+
+def largest(values: Floats) -> float:
+    """Several times as fast as `max` on a short vector, and a small queue's solve consists of such calls."""
+    return values[values.argmax()]
+
 
 def off_diagonal(matrix: Floats) -> Floats:
     return matrix - np.diag(matrix.diagonal())
 
 
 def closed_classes(rates: Floats) -> list[NDArray[np.bool_]]:
-    """A mask for each set of states that reach one another and nothing else."""
+    """A mask for each closed communicating class: a set of states that reach one another and no other state."""
     from scipy.sparse.csgraph import connected_components
 
-    linked = rates > 0
-    count, label = connected_components(linked, connection="strong")
-    leaking = set(label[(linked & (label[:, None] != label)).any(axis=1)])
-    return [label == k for k in range(count) if k not in leaking]
+    adjacent = rates > 0
+    count, label = connected_components(adjacent, connection="strong")
+    transient = set(label[(adjacent & (label[:, None] != label)).any(axis=1)])
+    return [label == k for k in range(count) if k not in transient]
 
 
 def stationary(generator: Floats) -> Floats:
-    """The stationary distribution of a generator with one closed class."""
+    """The stationary distribution of a generator with one closed class, by a dense LU solve.
+
+    Small probabilities have only absolute accuracy. `elimination.stationary` gives them relative accuracy.
+    """
     system = generator / (np.abs(generator).max() or 1)
     system[:, -1] = 1
     return np.maximum(np.linalg.solve(system.T, np.eye(len(system))[-1]), 0)
 
 
 def inverse(rates: Floats, exits: Floats) -> Floats:
-    """(−A)⁻¹ for the subgenerator A with these rates off its diagonal and these rates of exit, without subtraction."""
+    """The fundamental matrix (−A)⁻¹ of the subgenerator A with these off-diagonal rates and these exit rates.
+
+    It is GTH elimination by blocks: recursive Schur complements, without subtraction. Leading axes index many chains.
+    """
     if exits.shape[-1] == 1:
         return 1 / exits[..., None]
     low, high = slice(exits.shape[-1] // 2), slice(exits.shape[-1] // 2, None)
@@ -46,36 +91,3 @@ def inverse(rates: Floats, exits: Floats) -> Floats:
     result[..., low, high] = onward @ second
     result[..., low, low] = first + onward @ result[..., high, low]
     return result
-
-
-# A chain that ends by exiting, eliminated once for all its linear systems.
-
-OUT_OF_RANGE = "deliveries are so rare that the age is past the range of floating-point numbers: in effect infinite"
-
-
-def largest(values: Floats) -> float:
-    """Several times as fast as `max` on a short vector, which a small queue's solve is made of."""
-    return values[values.argmax()]
-
-
-class AbsorbingChain:
-    """A subgenerator, held as its off-diagonal rates and its rates of exit."""
-
-    def __init__(self, moves: SparseRates, exits: Floats, affordable: bool = False) -> None:
-        self.moves, self.exits = moves, exits
-        factors = eliminate(moves, exits, affordable)
-        if factors.pivots[factors.pivots.argmin()] < 1e-280 * max(1, largest(factors.pivots)):
-            raise InfiniteAge(OUT_OF_RANGE)
-        self.solve = factors.solve
-
-
-def reachable_part(moves: SparseRates, exits: Floats, start: Floats) -> tuple[SparseRates, Floats]:
-    """The chain in which the states that `start` never leads to exit at once, lest one of them be a trap."""
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import dijkstra
-
-    graph = csr_array((moves.rates, moves.targets, moves.first), shape=(len(start),) * 2)
-    reached = np.isfinite(dijkstra(graph, indices=np.flatnonzero(start), unweighted=True, min_only=True))
-    origins = moves.origins()
-    kept = sparse_rates(len(start), origins, moves.targets, moves.rates * reached[origins])
-    return kept, np.where(reached, exits, np.abs(exits).max() or 1)

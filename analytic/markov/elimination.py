@@ -1,8 +1,9 @@
-"""Sparse Gaussian elimination of a Markov chain, without subtraction.
+"""Sparse rate matrices, and their linear systems by GTH elimination (Grassmann, Taksar and Heyman).
 
-A chain is its off-diagonal rates and each state's rate of exit. Removing state k sends what entered k on to where k
-leads. Each pivot is the sum of the rates that leave the state (Grassmann, Taksar and Heyman), never a difference, so
-every result keeps its relative accuracy however stiff the chain.
+A chain is given by its off-diagonal rates q(i, j) and each state's exit rate. Eliminating state k redirects the flow
+into k to where k leads: q(i, j) grows by q(i, k)·q(k, j)/pivot. This is Gaussian elimination, except that the pivot is
+the sum of the rates out of k, never a difference. Nothing is subtracted, so every result keeps its relative accuracy
+however stiff the chain.
 """
 
 from itertools import islice, pairwise
@@ -16,87 +17,47 @@ from analytic.jit import kernel
 from analytic.markov.elimination_kernels import (
     DENSE,
     DONE,
-    NO_ROOM,
+    POOL_FULL,
     Storage,
-    Work,
-    balance,
+    Workspace,
+    eliminate_dense,
+    eliminate_sparse,
     new_storage,
-    remove_densely,
-    remove_sparsely,
+    solve_balance,
     substitute,
-    with_room,
-    work_in,
+    with_capacity,
+    workspace_in,
 )
 
-# Elimination of a chain of a few states in plain Python, so that no number of small solves has to load Numba.
-
-SMALL = 16  # states
-
-
-class Inverse(NamedTuple):
-    """(−A)⁻¹, with the methods of `Factors`. Where the last pivot is zero, the last row is the stationary mass."""
-
-    matrix: Floats
-    pivots: Floats
-
-    def solve(self, weights: Floats) -> Floats:
-        return self.matrix.dot(weights)
-
-    def stationary(self) -> Floats:
-        return self.matrix[-1] / np.add.reduce(self.matrix[-1])
-
-
-def inverted(first: Integers, targets: Integers, rates: Floats, exits: Floats) -> Inverse | None:
-    """By Gauss and Jordan, without subtraction. None if a pivot before the last is zero, or a number overflows.
-
-    A row has a state's rates to the others, its rate of exit, and its row of the inverse.
-    """
-    n, moves = len(exits), zip(targets.tolist(), rates.tolist(), strict=True)
-    rows = [[0.0] * n + [rate] + [0.0] * n for rate in exits.tolist()]
-    for k, (start, end) in enumerate(pairwise(first.tolist())):
-        rows[k][n + 1 + k] = 1.0
-        for target, rate in islice(moves, end - start):
-            rows[k][target] = rate
-    pivots = []
-    for k, row in enumerate(rows):
-        pivots.append(pivot := sum(row[k + 1 : n + 1]))
-        if pivot == 0:
-            break
-        onward = [j for j in range(k + 1, n + 2 + k) if row[j]]
-        for j in onward:
-            row[j] /= pivot
-        for other in rows:
-            if (entering := other[k]) and other is not row:
-                for j in onward:
-                    other[j] += entering * row[j]
-    inverse = [row[n + 1 :] for row in rows]
-    if len(pivots) < n or not sum(map(sum, inverse)) < 1e200:
-        return None
-    return Inverse(np.array(inverse), np.array(pivots))
-
-
 MAX_TRANSITIONS = 60_000_000
-_MAX_DENSE_STATES = 10_000
-_MAX_WIDTH, _MAX_VOLUME = 4000, 8e12  # the latter is the states times the square of the width
-_FEW_LINKS = 1_500_000
-_MAX_OPERATIONS = 50_000_000_000
+
+# Chains of up to this many states are inverted in plain Python, so that no number of small solves has to load Numba.
+_SMALL_STATES = 16
+_MAX_DENSE_STATES = 10_000  # that may be left for dense elimination
+_MAX_OPERATIONS = 50_000_000_000  # of sparse elimination
+
+# The trial of `_factorised`, and what lets a chain pass it.
 _TRIAL_OPERATIONS = 50_000_000
+_FEW_TRANSITIONS = 1_500_000
+_MAX_WIDTH = 4000
+_MAX_BAND_OPERATIONS = 8e12  # the states times the square of the width
 
 
 class SparseRates(NamedTuple):
-    """Off-diagonal rates in compressed rows: state i leads to targets[first[i]:first[i + 1]]."""
+    """Off-diagonal rates in compressed sparse rows: state i leads to targets[first[i]:first[i + 1]]."""
 
     first: Integers
     targets: Integers
     rates: Floats
 
     def origins(self) -> Integers:
+        """The state that each transition leaves."""
         return np.arange(len(self.first) - 1).repeat(self.first[1:] - self.first[:-1])
 
 
 def sparse_rates(states: int, origins: Integers, targets: Integers, rates: Floats) -> SparseRates:
-    """Compress transitions: repeats are added; self-loops, zeros and negative targets are left out."""
-    if states > SMALL:
+    """From a list of transitions. Repeats are added up; self-loops, zeros and negative targets are left out."""
+    if states > _SMALL_STATES:
         return SparseRates(*_compress(states, origins, targets, rates))
     summed = np.bincount(origins * states + np.maximum(targets, 0), rates * (targets >= 0), states * states)
     summed[:: states + 1] = 0
@@ -106,7 +67,7 @@ def sparse_rates(states: int, origins: Integers, targets: Integers, rates: Float
 
 
 def sparse_rates_of(matrix: Any) -> SparseRates:
-    """Those of a dense or sparse matrix. Its diagonal is left out."""
+    """From a dense or sparse matrix. Its diagonal is left out."""
     if isinstance(matrix, np.ndarray):
         origins, targets = matrix.nonzero()
         rates = matrix[origins, targets]
@@ -124,7 +85,7 @@ def _compress(states: int, origins: Integers, targets: Integers, rates: Floats) 
     for i in range(states):
         ends[i + 1] += ends[i]
     kept_targets, kept_rates = np.empty(len(rates), np.int64), np.empty(len(rates))
-    for e in range(len(rates)):  # sorts by origin, and moves each of `ends` from its state's first entry to its end
+    for e in range(len(rates)):  # a counting sort by origin; each of `ends` advances from its row's start to its end
         kept_targets[ends[origins[e]]], kept_rates[ends[origins[e]]] = targets[e], rates[e]
         ends[origins[e]] += 1
     first, slot = np.zeros(states + 1, np.int64), np.full(states, -1)
@@ -142,36 +103,55 @@ def _compress(states: int, origins: Integers, targets: Integers, rates: Floats) 
     return first, kept_targets[:written], kept_rates[:written]
 
 
-class Factors:
-    """The eliminated chain. With A its subgenerator, `solve` applies (−A)⁻¹."""
+class _Factors:
+    """The LU factors of −A, where A is the chain's subgenerator."""
 
     def __init__(self, storage: Storage) -> None:
         self._storage, self.pivots = storage, storage.pivots
 
-    def solve(self, weights: Floats) -> Floats:
-        """From each state, the expected integral of `weights` until exit. Every pivot must be positive."""
-        return substitute(*self._storage, weights)
+    def solve(self, rewards: Floats) -> Floats:
+        """(−A)⁻¹·rewards: from each state, the expected reward until exit. Every pivot must be positive."""
+        return substitute(*self._storage, rewards)
 
     def stationary(self) -> Floats:
         """The stationary distribution of a chain without exits. Exactly one pivot must be zero."""
-        return balance(*self._storage)
+        return solve_balance(*self._storage)
 
 
-def eliminate(chain: SparseRates, exits: Floats, affordable: bool = False) -> Factors | Inverse:
-    """A chain that the caller knows to be `affordable` is spared the trial, which errs on the side of refusing."""
-    if len(exits) <= SMALL and (inverse := inverted(*chain, exits)):
+class _Inverse(NamedTuple):
+    """(−A)⁻¹ as a dense matrix, with the methods of `_Factors`.
+
+    Where the last pivot is zero, the last row is proportional to the stationary distribution.
+    """
+
+    matrix: Floats
+    pivots: Floats
+
+    def solve(self, rewards: Floats) -> Floats:
+        return self.matrix.dot(rewards)
+
+    def stationary(self) -> Floats:
+        return self.matrix[-1] / np.add.reduce(self.matrix[-1])
+
+
+def eliminate(chain: SparseRates, exits: Floats, affordable: bool = False) -> _Factors | _Inverse:
+    """Factorises a chain, or refuses one whose elimination would take too long.
+
+    The test for that errs on the side of refusing, so it is skipped for a chain that is known to be `affordable`.
+    """
+    if len(exits) <= _SMALL_STATES and (inverse := _gauss_jordan(*chain, exits)):
         return inverse
-    return Factors(_removed(chain, exits, affordable))
+    return _Factors(_factorised(chain, exits, affordable))
 
 
 def stationary(chain: SparseRates, affordable: bool = False) -> Floats:
-    """The stationary distribution, where there is just one."""
+    """The stationary distribution, by GTH elimination. It must be unique."""
     states = len(chain.first) - 1
     factors = eliminate(chain, np.zeros(states), affordable)
     if np.count_nonzero(factors.pivots) != states - 1:
         raise NoExactSolution(
-            "the queue has no single steady state: some of its states are never left, or so rarely that floating "
-            "point cannot weigh them; simulate the queue"
+            "the queue has no unique stationary distribution: it has several closed classes of states, or classes "
+            "that are left too rarely for floating-point numbers; simulate the queue"
         )
     return factors.stationary()
 
@@ -182,47 +162,80 @@ def too_dense(states: int) -> NoExactSolution:
     )
 
 
-def _removed(chain: SparseRates, exits: Floats, affordable: bool) -> Storage:
-    """Whether to go on is decided after a short trial, so that a refusal comes early.
+def _gauss_jordan(first: Integers, targets: Integers, rates: Floats, exits: Floats) -> _Inverse | None:
+    """Gauss-Jordan inversion with GTH pivots. None if a pivot before the last is zero, or the inverse nearly overflows.
 
-    It goes on where the links are few or falling in number, or the chain is narrow.
+    Each row holds a state's rates to the others, its exit rate, and its row of the inverse.
+    """
+    n, transitions = len(exits), zip(targets.tolist(), rates.tolist(), strict=True)
+    rows = [[0.0] * n + [rate] + [0.0] * n for rate in exits.tolist()]
+    for k, (start, end) in enumerate(pairwise(first.tolist())):
+        rows[k][n + 1 + k] = 1.0
+        for target, rate in islice(transitions, end - start):
+            rows[k][target] = rate
+    pivots = []
+    for k, row in enumerate(rows):
+        pivots.append(pivot := sum(row[k + 1 : n + 1]))
+        if pivot == 0:
+            break
+        onward = [j for j in range(k + 1, n + 2 + k) if row[j]]
+        for j in onward:
+            row[j] /= pivot
+        for other in rows:
+            if (entering := other[k]) and other is not row:
+                for j in onward:
+                    other[j] += entering * row[j]
+    inverse = [row[n + 1 :] for row in rows]
+    if len(pivots) < n or not sum(map(sum, inverse)) < 1e200:
+        return None
+    return _Inverse(np.array(inverse), np.array(pivots))
+
+
+def _factorised(chain: SparseRates, exits: Floats, affordable: bool) -> Storage:
+    """Eliminates sparsely while that pays, and the remaining states densely.
+
+    Whether sparse elimination goes on is decided after a short trial, so that a refusal comes early. It does if the
+    remaining transitions are few or falling in number, or if the chain has a narrow bandwidth.
     """
     storage = new_storage(exits, len(chain.rates))
-    budget = _MAX_OPERATIONS if affordable else _TRIAL_OPERATIONS // 2
-    spent = live_links = 0
+    max_operations = _MAX_OPERATIONS if affordable else _TRIAL_OPERATIONS // 2
+    spent = before = 0
     while True:
-        status, operations = remove_sparsely(*storage, *chain, budget - spent)
+        status, operations = eliminate_sparse(*storage, *chain, max_operations - spent)
         spent += operations
         if status == DONE:
             return storage
-        work = work_in(*storage)
+        work = workspace_in(*storage)
         remaining = work.remaining()
-        if status == NO_ROOM and (room := len(work.leaving.states)) < 3 * MAX_TRANSITIONS:
-            storage = with_room(storage, min(4 * room, 3 * MAX_TRANSITIONS))
-        elif status in (DENSE, NO_ROOM) or budget == _MAX_OPERATIONS:
+        if status == POOL_FULL and (capacity := len(work.outgoing.states)) < 3 * MAX_TRANSITIONS:
+            storage = with_capacity(storage, min(4 * capacity, 3 * MAX_TRANSITIONS))
+        elif status in (DENSE, POOL_FULL) or max_operations == _MAX_OPERATIONS:
             break
-        elif budget < _TRIAL_OPERATIONS:
-            budget, live_links = _TRIAL_OPERATIONS, work.leaving.size[remaining].sum()
-        elif work.leaving.size[remaining].sum() < max(live_links, _FEW_LINKS) or _is_narrow(work, remaining):
-            budget = _MAX_OPERATIONS
+        elif max_operations < _TRIAL_OPERATIONS:
+            max_operations, before = _TRIAL_OPERATIONS, work.outgoing.size[remaining].sum()
+        elif work.outgoing.size[remaining].sum() < max(before, _FEW_TRANSITIONS) or _is_narrow(work, remaining):
+            max_operations = _MAX_OPERATIONS
         else:
             break
     if len(remaining) > _MAX_DENSE_STATES:
         raise too_dense(len(exits))
-    return remove_densely(storage)
+    return eliminate_dense(storage)
 
 
-def _is_narrow(work: Work, remaining: Integers) -> bool:
+def _is_narrow(work: Workspace, remaining: Integers) -> bool:
     width = _width(work, remaining)
-    return width <= _MAX_WIDTH and len(work.exits) * width**2 <= _MAX_VOLUME
+    return width <= _MAX_WIDTH and len(work.exits) * width**2 <= _MAX_BAND_OPERATIONS
 
 
-def _width(work: Work, states: Integers) -> int:
-    """The most states at one distance from a far one. About so many end up all linked to one another."""
+def _width(work: Workspace, states: Integers) -> int:
+    """An estimate of the bandwidth: the largest level of a breadth-first search from a peripheral state.
+
+    Fill-in connects about that many states all to one another.
+    """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components, dijkstra
 
-    origins, targets, _ = work.sparse_rates_of(states)
+    origins, targets, _ = work.transitions_among(states)
     graph = coo_array((np.ones(len(origins)), (origins, targets)), shape=(len(states),) * 2).tocsr()
     _, component = connected_components(graph, connection="strong")
     largest = np.flatnonzero(component == np.bincount(component).argmax())

@@ -1,4 +1,10 @@
-"""A chain that moves at its rates, and jumps at the end of every period."""
+"""A continuous-time chain that also jumps, by a matrix J, at the end of every period.
+
+With E = exp(A·period), the chain embedded just after the jumps has the transition matrix EJ. From a row vector α just
+after a jump, the state at time k·period + t is α·(EJ)ᵏ·exp(At). `AtJump` is such a start. `Anywhere` is a start at a
+random time within the period, and integrates over that time numerically. Both also track the reward that the chain
+accumulates, at a rate that depends on its state.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -12,11 +18,19 @@ from analytic.markov.transition_function import MAX_DENSE_STATES, Flow, Gatherin
 from analytic.quadrature import integrals
 
 _MAX_PRODUCTS = 30_000_000_000
-_KEPT_BYTES = 2**30
+_CACHED_BYTES = 2**30
+
+# From row vectors of the chain's state and each one's time until the next jump, to a row of values for each.
+_Values = Callable[[Floats, Floats], Floats]
 
 
 class Periods:
-    """From the start of one period to that of the next, the chain moves by `matrix` or exits with chance `leaving`."""
+    """The embedded chain, from just after one jump to just after the next.
+
+    Attributes:
+        matrix: EJ, dense or sparse.
+        leaving: From each state, the probability of absorption within a period or at its jump.
+    """
 
     def __init__(self, flow: Flow, jump: Any, jump_exits: Floats) -> None:
         self.flow, self.jump = flow, jump
@@ -25,7 +39,7 @@ class Periods:
         self._powers: list[tuple[Floats, Floats]] = []
 
     def powers(self) -> Iterator[Floats]:
-        """The dense matrices of 1, 2, 4, … periods."""
+        """The dense transition matrices of 1, 2, 4, … periods, by repeated squaring."""
         if not self._powers:
             dense = self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.toarray()
             self._powers.append((dense, self.leaving))
@@ -33,55 +47,55 @@ class Periods:
         matrix, leaving = self._powers[-1]
         while True:
             matrix, leaving = renormalised(matrix @ matrix, leaving + matrix @ leaving)
-            if (len(self._powers) + 1) * matrix.nbytes <= _KEPT_BYTES:
+            if (len(self._powers) + 1) * matrix.nbytes <= _CACHED_BYTES:
                 self._powers.append((matrix, leaving))
             yield matrix
 
 
-class Onward:
-    """Carries rows over whole periods. In each, a state gathers its entry of `gain`."""
+class PeriodRewards:
+    """Advances row vectors by full periods. `reward` is the expected reward of one period, from each state."""
 
-    def __init__(self, periods: Periods, gain: Floats) -> None:
-        self._periods, self._gain = periods, gain
+    def __init__(self, periods: Periods, reward: Floats) -> None:
+        self._periods, self._reward = periods, reward
 
-    def rows(self, rows: Floats, counts: Floats) -> tuple[Floats, Floats]:
-        """Each row after its number of periods, and what it has gathered."""
+    def advance(self, rows: Floats, counts: Floats) -> tuple[Floats, Floats]:
+        """Each row after its number of periods, and the reward that it has accumulated."""
         return (self._by_powers if self._periods.can_square else self._by_steps)(rows.copy(), counts)
 
-    def start(self, start: Floats, counts: Floats) -> tuple[Floats, Floats]:
-        """The same where all rows are one."""
+    def advance_from(self, start: Floats, counts: Floats) -> tuple[Floats, Floats]:
+        """The same from one common row, which lets the counts share their work."""
         distinct, position = np.unique(counts, return_inverse=True)
         if self._periods.can_square:
-            rows, gathered = self._by_powers(np.tile(start, (len(distinct), 1)), distinct)
+            rows, accumulated = self._by_powers(np.tile(start, (len(distinct), 1)), distinct)
         else:
-            rows, gathered = map(np.array, zip(*self._walk(start, distinct), strict=True))
-        return rows[position], gathered[position]
+            rows, accumulated = map(np.array, zip(*self._trajectory(start, distinct), strict=True))
+        return rows[position], accumulated[position]
 
     def _by_powers(self, rows: Floats, counts: Floats) -> tuple[Floats, Floats]:
-        gathered, gain, powers = np.zeros(len(rows)), self._gain, self._periods.powers()
+        accumulated, reward, powers = np.zeros(len(rows)), self._reward, self._periods.powers()
         while counts.any():
             power = next(powers)
             counts, odd = np.divmod(counts, 2)
             chosen = odd > 0 if power.any() else (odd > 0) | (counts > 0)
-            gathered[chosen] += rows[chosen] @ gain
+            accumulated[chosen] += rows[chosen] @ reward
             rows[chosen] = rows[chosen] @ power
-            counts, gain = counts * rows.any(axis=1), gain + power @ gain
-        return rows, gathered
+            counts, reward = counts * rows.any(axis=1), reward + power @ reward
+        return rows, accumulated
 
     def _by_steps(self, rows: Floats, counts: Floats) -> tuple[Floats, Floats]:
-        gathered, done = np.zeros(len(rows)), 0
+        accumulated, done = np.zeros(len(rows)), 0
         while (chosen := (counts > done) & rows.any(axis=1)).any():
-            gathered[chosen] += rows[chosen] @ self._gain
+            accumulated[chosen] += rows[chosen] @ self._reward
             rows[chosen], done = self._step(rows[chosen], done), done + 1
-        return rows, gathered
+        return rows, accumulated
 
-    def _walk(self, row: Floats, rising_counts: Floats) -> Iterator[tuple[Floats, float]]:
-        gathered, done = 0.0, 0
-        for count in rising_counts:
+    def _trajectory(self, row: Floats, sorted_counts: Floats) -> Iterator[tuple[Floats, float]]:
+        accumulated, done = 0.0, 0
+        for count in sorted_counts:
             while done < count and row.any():
-                gathered += row @ self._gain
+                accumulated += row @ self._reward
                 row, done = self._step(row, done), done + 1
-            yield row, gathered
+            yield row, accumulated
 
     def _step(self, rows: Floats, done: int) -> Floats:
         flow, matrix = self._periods.flow, self._periods.matrix
@@ -95,58 +109,47 @@ class Onward:
         return rows
 
 
-# How a time begins in a periodic chain: just after a jump, or anywhere in the period.
+class Rewards(NamedTuple):
+    """The same reward rates, accumulated within a period and across full periods."""
 
-# From rows of the chain's mass and the time until its next jump, to a row of values for each.
-Values = Callable[[Floats, Floats], Floats]
-
-
-def points_at_once(flow: Flow) -> int:
-    return max(12, 200_000 // flow.states)
+    within: Gathering | None  # None where the accumulated reward will not be used
+    across: PeriodRewards
 
 
-class Gains(NamedTuple):
-    """The same weights, gathered within a period and over whole ones."""
+class Snapshot(NamedTuple):
+    """The chain at several times after its start, with a row or an entry for each."""
 
-    within: Gathering | None  # None where what is gathered will not be used
-    onward: Onward
-
-
-class Later(NamedTuple):
-    """The chain some time after its start."""
-
-    rows: Floats
-    gathered: Floats
-    until: Floats  # the next jump
-
-
-def _through(flow: Flow, gains: Gains, rows: Floats, times: Floats) -> tuple[Floats, Floats]:
-    gathered = np.vecdot(rows, gains.within.total(times)) if gains.within else np.zeros(len(times))
-    return flow.forward(rows, times), gathered
+    rows: Floats  # the mass in each state
+    accumulated: Floats  # the reward accumulated so far
+    until: Floats  # the time until the next jump
 
 
 class AtJump:
-    """Starts from `row` as a period begins."""
+    """A start from the vector `row`, just after a jump."""
 
     def __init__(self, periods: Periods, row: Floats) -> None:
         self._flow, self.row = periods.flow, row
 
-    def average(self, values: Values) -> Floats:
+    def average(self, values: _Values) -> Floats:
+        """The average of `values` at the start."""
         return values(self.row[None, :], np.array([self._flow.period]))[0]
 
-    def after(self, x: Floats, gains: Gains, values: Callable[[Later], Floats]) -> Floats:
+    def after(self, x: Floats, rewards: Rewards, values: Callable[[Snapshot], Floats]) -> Floats:
         """The average of `values` at each time x after the start."""
         results = []
         for part in np.array_split(x, len(x) // points_at_once(self._flow) + 1):
             counts, times = _in_periods(part, self._flow.period)
-            rows, before = gains.onward.start(self.row, counts)
-            rows, gathered = _through(self._flow, gains, rows, times)
-            results.append(values(Later(rows, before + gathered, self._flow.period - times)))
+            rows, before = rewards.across.advance_from(self.row, counts)
+            rows, accumulated = _within_period(self._flow, rewards, rows, times)
+            results.append(values(Snapshot(rows, before + accumulated, self._flow.period - times)))
         return np.concatenate(results)
 
 
 class Anywhere:
-    """Starts at the rates `entering` from another chain, which is at `row` as a period begins and moves by `outer`."""
+    """A start within the period, when another chain makes one of the transitions in the rate matrix `entering`.
+
+    That chain has the transition function `outer`, and the distribution `row` just after a jump.
+    """
 
     def __init__(self, periods: Periods, outer: Flow, row: Floats, entering: Any) -> None:
         self._periods, self._flow = periods, periods.flow
@@ -156,33 +159,49 @@ class Anywhere:
     def _rows(self, since: Floats) -> Floats:
         return self._outer.forward(self._row, since) @ self._entering
 
-    def average(self, values: Values) -> Floats:
+    def average(self, values: _Values) -> Floats:
+        """The integral of `values` at the start, over the starting time."""
+
         def integrand(_: Integers, since: Floats, until: Floats) -> Floats:
             return values(self._rows(since), until)
 
         return integrals(integrand, np.array([self._flow.period]), self._rate, points_at_once(self._flow))[0]
 
-    def after(self, x: Floats, gains: Gains, values: Callable[[Later], Floats]) -> Floats:
-        """An early start passes as many jumps as x has whole periods, and a late one passes one more."""
+    def after(self, x: Floats, rewards: Rewards, values: Callable[[Snapshot], Floats]) -> Floats:
+        """The integral of `values` at each time x after the start, over the starting time.
+
+        An early start passes as many jumps as x has full periods, and a late one passes one more. The integrand is
+        smooth within each of the two ranges, so they are integrated apart.
+        """
         flow = self._flow
         counts, times = _in_periods(x, flow.period)
         rests, zeros = flow.period - times, np.zeros(len(x))
         jumps, lengths = np.append(counts, counts + 1), np.append(rests, times)
-        # What lies before and after the range of starts in their period, and likewise for the ends.
+        # The parts of the period before and after each range of starting times, and likewise for the end times.
         before_start, after_start = np.append(zeros, rests), np.append(times, zeros)
         before_end, after_end = np.append(times, zeros), np.append(zeros, rests)
 
         def integrand(piece: Integers, since: Floats, until: Floats) -> Floats:
-            rows, gathered = self._rows(before_start[piece] + since), np.zeros(len(piece))
+            rows, accumulated = self._rows(before_start[piece] + since), np.zeros(len(piece))
             if (jumping := jumps[piece] > 0).any():
-                ending, first = _through(flow, gains, rows[jumping], (until + after_start[piece])[jumping])
-                rows[jumping], whole = gains.onward.rows(ending @ self._periods.jump, jumps[piece][jumping] - 1)
-                gathered[jumping] = first + whole
-            rows, last = _through(flow, gains, rows, before_end[piece] + since * jumping)
-            return values(Later(rows, gathered + last, until + after_end[piece]))
+                ending, first = _within_period(flow, rewards, rows[jumping], (until + after_start[piece])[jumping])
+                rows[jumping], middle = rewards.across.advance(ending @ self._periods.jump, jumps[piece][jumping] - 1)
+                accumulated[jumping] = first + middle
+            rows, last = _within_period(flow, rewards, rows, before_end[piece] + since * jumping)
+            return values(Snapshot(rows, accumulated + last, until + after_end[piece]))
 
         early, late = np.split(integrals(integrand, lengths, self._rate, points_at_once(flow)), 2)
         return early + late
+
+
+def points_at_once(flow: Flow) -> int:
+    """How many times to evaluate together, with a row of the chain's states in memory for each."""
+    return max(12, 200_000 // flow.states)
+
+
+def _within_period(flow: Flow, rewards: Rewards, rows: Floats, times: Floats) -> tuple[Floats, Floats]:
+    accumulated = np.vecdot(rows, rewards.within.total(times)) if rewards.within else np.zeros(len(times))
+    return flow.forward(rows, times), accumulated
 
 
 def _in_periods(x: Floats, period: float) -> tuple[Floats, Floats]:

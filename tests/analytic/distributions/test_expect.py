@@ -88,7 +88,7 @@ def test_a_diverging_expectation_is_never_finite(distribution, function):
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
 @pytest.mark.parametrize("arrivals", [0.5, 1])
 def test_the_rate_of_decay_decides_an_exponential_penalty(arrivals, unit):
-    """With preemption the age is a gap between arrivals plus a service."""
+    """With preemption the age is an interarrival time plus a service time."""
     aoi = solve(Queue(exponential(arrivals / unit), exponential(1 / unit), preempt=1)).aoi
     s = 0.998 * arrivals
     assert aoi.expect(lambda x: np.exp(s * x / unit)) == pytest.approx(arrivals / (arrivals - s) / (1 - s), rel=1e-10)
@@ -97,7 +97,7 @@ def test_the_rate_of_decay_decides_an_exponential_penalty(arrivals, unit):
     assert aoi.expect(lambda x: -x * np.exp(1.2 * x / unit)) == -math.inf
 
 
-def test_a_slow_phase_that_does_not_bear_on_a_time_does_not_make_it_diverge():
+def test_a_slow_phase_that_does_not_affect_a_time_does_not_make_it_diverge():
     delay = solve(Queue([exponential(0.01), M], [exponential(2), exponential(0.1)])).delay
     assert delay.expect(lambda x: np.exp(1.999 * x)) == pytest.approx(2000, rel=1e-10)
 
@@ -114,8 +114,8 @@ def test_an_infinity_that_is_not_proved_comes_with_a_warning(times, function):
 @pytest.mark.parametrize(("low", "high"), [(5, 5.02), (5, 5.002), (0.01, 0.01001), (200, 200.1)])
 def test_a_narrow_window_is_found(low, high):
     aoi = solve(Queue(exponential(0.5), M, preempt=1)).aoi
-    chance = 2 * (math.exp(-low / 2) - math.exp(-high / 2)) - math.exp(-low) + math.exp(-high)
-    assert aoi.expect(lambda x: (x > low) & (x < high)) == pytest.approx(chance, rel=1e-7, abs=0)
+    probability = 2 * (math.exp(-low / 2) - math.exp(-high / 2)) - math.exp(-low) + math.exp(-high)
+    assert aoi.expect(lambda x: (x > low) & (x < high)) == pytest.approx(probability, rel=1e-7, abs=0)
 
 
 @pytest.mark.parametrize("servers", [1, math.inf])

@@ -69,7 +69,7 @@ def test_each_kind_has_its_moments_draws_and_equals(kind):
     ],
 )
 def test_transformed_distributions_and_lists_of_shapes_simulate(service, mean, second):
-    """The age of M/G/1/1 at rate 1 is a service, and the mean rest of a cycle."""
+    """The age of M/G/1/1 at rate 1 is the mean service time plus the mean residual life of a cycle."""
     age = run(Queue(M, service), packets=20_000, seed=1).aoi.mean()
     assert abs(age.value - mean - (second + 2 * mean + 2) / (2 * mean + 2)) < age.high - age.low
 
@@ -89,7 +89,7 @@ def test_light_tails_have_every_moment():
 
 
 @pytest.mark.parametrize(
-    ("disguised", "order"),
+    ("equivalent", "order"),
     [
         (gamma(1, 1 / 3), 3),
         (stats.expon(), 1),
@@ -98,8 +98,8 @@ def test_light_tails_have_every_moment():
         (gamma(1, 0.01), 100),
     ],
 )
-def test_an_erlang_in_disguise_is_solved(disguised, order):
-    found, known = (solve(Queue(disguised, time, preempt=0.5)) for time in (disguised, erlang(1, order)))
+def test_a_distribution_that_equals_an_erlang_is_solved(equivalent, order):
+    found, known = (solve(Queue(equivalent, time, preempt=0.5)) for time in (equivalent, erlang(1, order)))
     assert found.aoi.mean() == pytest.approx(known.aoi.mean(), rel=1e-10)
 
 

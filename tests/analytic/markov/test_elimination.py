@@ -1,3 +1,5 @@
+"""GTH elimination against dense linear algebra, and on stiff or reducible chains."""
+
 import math
 
 import numpy as np
@@ -47,7 +49,7 @@ def test_plain_and_compiled_kernels_are_both_right(monkeypatch, spent):
 
 def test_elimination_goes_on_after_its_trial_and_in_a_larger_pool(monkeypatch):
     monkeypatch.setattr(elimination, "_TRIAL_OPERATIONS", 1000)
-    monkeypatch.setattr(elimination, "_FEW_LINKS", 0)
+    monkeypatch.setattr(elimination, "_FEW_TRANSITIONS", 0)
     compare_with_dense_algebra(random_rates(900, 0.004, 0))
     monkeypatch.setattr(elimination, "_MAX_WIDTH", 10)
     monkeypatch.setattr(elimination, "_MAX_DENSE_STATES", 100)
@@ -55,13 +57,13 @@ def test_elimination_goes_on_after_its_trial_and_in_a_larger_pool(monkeypatch):
         stationary(chain_of(random_rates(900, 0.01, 0)))
 
 
-def test_dense_removal_keeps_the_digits_of_a_stiff_chain():
-    """Rates w[j] from everywhere balance at w, here over 200 decades."""
+def test_dense_elimination_keeps_the_digits_of_a_stiff_chain():
+    """With the rate w[j] into j from every state, the stationary vector is w. Here it spans 200 powers of ten."""
     weights = np.geomspace(1, 1e-200, 100)
     assert_allclose(stationary(chain_of(np.tile(weights, (100, 1)))), weights / weights.sum(), rtol=1e-12)
 
 
-def test_a_small_chain_whose_inverse_overflows_still_has_its_steady_state():
+def test_a_small_chain_whose_inverse_overflows_still_has_its_stationary_distribution():
     rates = 1e-90 * np.eye(6, k=1) + np.eye(6, k=-1)
     assert_allclose(stationary(chain_of(rates))[:4], [1, 1e-90, 1e-180, 1e-270], rtol=1e-12)
 
@@ -70,21 +72,21 @@ def test_transient_states_get_no_mass_and_two_closed_classes_are_refused():
     rates = np.zeros((5, 5))
     rates[0, 1] = rates[1, 2] = rates[3, 4] = rates[4, 3] = 1
     rates[2, 1] = 3
-    with pytest.raises(NoExactSolution, match="no single steady state"):
+    with pytest.raises(NoExactSolution, match="no unique stationary distribution"):
         stationary(chain_of(rates))
     rates[4, 0] = 1
     assert_allclose(stationary(chain_of(rates)), [0, 0.75, 0.25, 0, 0])
 
 
-def test_a_trap_matters_only_if_it_can_be_reached():
-    moves, exits = chain_of(np.array([[0, 1.0, 1], [0, 0, 0], [0, 0, 0]])), np.array([0, 4.0, 0])
-    assert AbsorbingChain(*reachable_part(moves, exits, np.array([0, 1.0, 0]))).solve(np.ones(3))[1] == 0.25
+def test_a_closed_class_matters_only_if_it_can_be_reached():
+    transitions, exits = chain_of(np.array([[0, 1.0, 1], [0, 0, 0], [0, 0, 0]])), np.array([0, 4.0, 0])
+    assert AbsorbingChain(*reachable_part(transitions, exits, np.array([0, 1.0, 0]))).solve(np.ones(3))[1] == 0.25
     with pytest.raises(InfiniteAge):
-        AbsorbingChain(*reachable_part(moves, exits, np.array([1e-9, 1, 0])))
+        AbsorbingChain(*reachable_part(transitions, exits, np.array([1e-9, 1, 0])))
 
 
-def test_an_affordable_chain_is_spared_the_trial(monkeypatch):
-    for name in "_TRIAL_OPERATIONS", "_FEW_LINKS", "_MAX_WIDTH":
+def test_an_affordable_chain_skips_the_trial(monkeypatch):
+    for name in "_TRIAL_OPERATIONS", "_FEW_TRANSITIONS", "_MAX_WIDTH":
         monkeypatch.setattr(elimination, name, 10)
     monkeypatch.setattr(elimination, "_MAX_DENSE_STATES", 500)
     chain = chain_of(random_rates(600, 0.01, 0))

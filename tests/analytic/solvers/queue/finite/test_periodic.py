@@ -46,12 +46,16 @@ def test_a_sensor_keeps_the_digits_of_its_short_delay(period):
 @pytest.mark.parametrize(("order", "period"), [(30, 0.03), (100, 0.01), (200, 1.1)])
 def test_a_service_that_must_end_within_a_period(order, period):
     """However rarely it does, deliveries are a geometric number of periods apart."""
-    chance = stats.gamma.cdf(period, order, scale=1 / order)
-    delay = stats.gamma.cdf(period, order + 1, scale=1 / order) / chance
+    probability = stats.gamma.cdf(period, order, scale=1 / order)
+    delay = stats.gamma.cdf(period, order + 1, scale=1 / order) / probability
     solution = solve(Queue(deterministic(period), erlang(1, order), preempt=1))
     found = solution.shares["delivered"], solution.delay.mean(), solution.peak.mean(), solution.aoi.mean()
-    assert_allclose(found, [chance, delay, period / chance + delay, period * (1 / chance - 0.5) + delay], rtol=1e-10)
-    assert_allclose(solution.delay.cdf(period / 2), stats.gamma.cdf(period / 2, order, scale=1 / order) / chance, 1e-8)
+    assert_allclose(
+        found, [probability, delay, period / probability + delay, period * (1 / probability - 0.5) + delay], rtol=1e-10
+    )
+    assert_allclose(
+        solution.delay.cdf(period / 2), stats.gamma.cdf(period / 2, order, scale=1 / order) / probability, 1e-8
+    )
 
 
 @pytest.mark.parametrize(("capacity", "loss"), [(60, 0), (60, 0.3), (1100, 0)])
@@ -83,7 +87,7 @@ def test_a_poisson_source_that_a_periodic_one_preempts(period, rate):
     assert_allclose(solution.peak.mean(), 1 / (rate * total(0)) + solution.delay.mean(), rtol=1e-10)
 
 
-def test_a_source_that_never_yields_is_blind_to_a_periodic_one():
+def test_a_source_with_priority_is_unaffected_by_a_periodic_one():
     fields = {"service": erlang(1, 2), "policy": policies.priority}
     beside, alone = (solve(Queue([erlang(1, 2), *others], **fields)).aoi for others in ([deterministic(0.7)], []))
     x = np.array([1e-3, 0.7, 2, 150])
@@ -99,16 +103,16 @@ def test_curves_and_moments_are_of_one_distribution(source):
         assert_allclose(time.expect(lambda x: x**2), time.moment(2), rtol=1e-9)
 
 
-def test_rows_and_squares_give_the_same(monkeypatch):
+def test_sparse_uniformisation_agrees_with_scaling_and_squaring(monkeypatch):
     def table(source):
         queue = Queue([deterministic(2), M], two_moment(0.5, 2), 2, 0.3, then=[Hop(exponential(3))])
         return solve(queue, source=source).table(tail=[1, 45]).value
 
-    by_squares = table(0)
+    by_squaring = table(0)
     monkeypatch.setattr(transition_function, "_ALWAYS_DENSE", 0)
     monkeypatch.setattr(transition_function, "_DENSE_GAIN", 1e-9)
     monkeypatch.setattr(periodic_chain, "MAX_DENSE_STATES", 0)
-    assert_allclose(table(0), by_squares, rtol=1e-10)
+    assert_allclose(table(0), by_squaring, rtol=1e-10)
 
 
 def test_a_large_stiff_chain_is_refused():
