@@ -53,7 +53,7 @@ class Tabulated(ExactDistribution):
     def __init__(self, density: Callable[[Floats], Floats], scale: float, kinks: _Points, detail: _Points) -> None:
         self._density, self._kinks, self._detail = density, kinks, detail
         self._edges = np.zeros(1)
-        self._masses = np.zeros((0, len(GAUSS_WEIGHTS)))  # a row for each panel, a column for each node
+        self._nodes, self._masses = np.zeros((2, 0, len(GAUSS_WEIGHTS)))  # a row for each panel
         self._add(np.append(0, scale * 2.0 ** np.arange(-60, 1)))
         while not self._covers(0.0):
             self._extend()
@@ -73,9 +73,8 @@ class Tabulated(ExactDistribution):
     def moment_ratios(self, order: int) -> list[float]:
         while True:
             ratios, terms = [], self._masses / self.mass
-            nodes = gauss_nodes(self._edges[:-1], self._edges[1:])
             for _ in range(order):
-                terms = terms * nodes
+                terms = terms * self._nodes
                 ratios.append(float(terms.sum()))
                 terms /= ratios[-1]
             if terms[self._first_new :].sum() <= _NEGLIGIBLE or self._has_underflowed:
@@ -118,11 +117,13 @@ class Tabulated(ExactDistribution):
             tolerance = 1e-10 * np.maximum(parent_mass, floor[panels.origin] / 1e3) + UNDERFLOW
             converged = np.abs(error.sum(axis=1)) <= tolerance
             converged |= panels.high - panels.low <= 8 * np.spacing(panels.high)
-            done.append((panels.high[converged], panels.accept(converged)))
-        ends, masses = map(np.concatenate, zip(*done, strict=True))
+            low, high = panels.low[converged], panels.high[converged]
+            done.append((high, gauss_nodes(low, high), panels.accept(converged)))
+        ends, nodes, masses = map(np.concatenate, zip(*done, strict=True))
         order = np.argsort(ends, kind="stable")
         self._first_new = len(self._masses)
-        self._edges, self._masses = np.append(self._edges, ends[order]), np.vstack([self._masses, masses[order]])
+        self._edges = np.append(self._edges, ends[order])
+        self._nodes, self._masses = np.vstack([self._nodes, nodes[order]]), np.vstack([self._masses, masses[order]])
 
     def _node_masses(self, low: Floats, high: Floats) -> Floats:
         """A row for each panel: the terms of the Gauss-Legendre rule, which sum to its mass."""
