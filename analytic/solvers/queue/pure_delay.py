@@ -120,7 +120,8 @@ class Tabulated(ExactDistribution):
             low, high = panels.low[converged], panels.high[converged]
             done.append((high, gauss_nodes(low, high), panels.accept(converged)))
         ends, nodes, masses = map(np.concatenate, zip(*done, strict=True))
-        order = np.argsort(ends, kind="stable")
+        # Halving a panel one rounding error wide leaves one of zero width, which must follow the panel with its end.
+        order = np.lexsort((nodes[:, 0], ends))
         self._first_new = len(self._masses)
         self._edges = np.append(self._edges, ends[order])
         self._nodes, self._masses = np.vstack([self._nodes, nodes[order]]), np.vstack([self._masses, masses[order]])

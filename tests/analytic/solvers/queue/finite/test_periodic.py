@@ -118,3 +118,10 @@ def test_sparse_uniformisation_agrees_with_scaling_and_squaring(monkeypatch):
 def test_a_large_stiff_chain_is_refused():
     with pytest.raises(NoExactSolution, match=r"within a period.*simulate"):
         solve(Queue(deterministic(1e6), M, 3000))
+
+
+def test_a_pure_delay_whose_period_has_no_exact_binary_form():
+    """Multiples of such a period fall within rounding of other edges of the quadrature's panels."""
+    aoi = solve(Queue(periodic(0.3), erlang(1, 2), servers=math.inf)).aoi
+    tail = integrate.quad(aoi.pdf, 1.725, 9, points=0.3 * np.arange(6, 30), limit=100, epsabs=0)[0]
+    assert_allclose(aoi.sf(1.725), tail, rtol=1e-8)
