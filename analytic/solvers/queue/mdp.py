@@ -170,6 +170,10 @@ class Grid:
         middles = (self._fine[:-1] + self._fine[1:]) / 2
         self._costs = setting.cost.rising(middles)
         self._capped_costs = self._costs[np.minimum(np.arange(len(middles)), np.searchsorted(middles, end / 2))]
+        # A typical cost: the first that is not zero, from a third of the way along the grid.
+        sizes = np.abs(self._costs[len(self._costs) // 3 :])
+        self._unit = float(sizes[(sizes > 0).argmax()]) or 1.0
+        self.floor = 1e-12 * self._unit
 
         # Each cell has two spans: up to the time at which a service can end in it, and from there on.
         starts, ends, hazards = cells.edges[:-1, None], cells.ends[:, None], cells.hazards[:, None]
@@ -209,17 +213,6 @@ class Grid:
                 return values, rule
             before = values.mean
         raise NoExactSolution("the search for the best rule does not settle")
-
-    @property
-    def floor(self) -> float:
-        """An error of the mean cost that is mere rounding."""
-        return 1e-12 * self._unit
-
-    @property
-    def _unit(self) -> float:
-        """A cost of ordinary size: that of a middling age of the grid, or else of the first that costs anything."""
-        sizes = np.abs(self._costs[len(self._costs) // 3 :])
-        return float(sizes[(sizes > 0).argmax()]) or 1.0
 
     def _average(self, costs: Floats, low: Floats, high: Floats) -> Floats:
         """The mean cost of the ages between. Averaging, unlike sampling, does not miss where a penalty jumps."""

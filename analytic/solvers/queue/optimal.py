@@ -21,7 +21,6 @@ _STEPS = 0.08, 0.04, 0.02, 0.01
 _MAX_CELLS = 5_000_000
 _MAX_GROWTH = 1e30  # of the cost, over the second half of the grid
 _MAX_EXTENSIONS = 60
-_DIVERGES = "the mean penalty diverges under every rule, or converges too slowly to compute"
 
 
 def best_for_queue(queue: Queue, cost: Cost) -> Best:
@@ -104,7 +103,7 @@ def _long_enough(setting: Setting) -> tuple[float, Values]:
         if abs(values.mean - values.capped_mean) <= TOLERANCE / 100 * abs(values.mean) + grid.floor:
             return end, values
         end *= 1.6
-    raise NoExactSolution(_DIVERGES)
+    raise NoExactSolution("the mean penalty diverges under every rule, or converges too slowly to compute")
 
 
 def _policy(grid: Grid, rule: Rule) -> Policy:

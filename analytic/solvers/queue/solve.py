@@ -44,10 +44,8 @@ def _solve_one(queue: Queue, method: str, source: int) -> Solution:
         from analytic.solvers.queue.theorems import FluidQueueSolution
 
         return FluidQueueSolution(queue, source)
-    if all(hop.capacity < math.inf for hop in queue.hops):
-        _check_one_period(queue)
-        return ChainSolution(queue, source)
-    if queue.then:
+    is_finite = all(hop.capacity < math.inf for hop in queue.hops)
+    if queue.then and not is_finite:
         raise NoExactSolution(
             "a line of hops with unlimited capacity has no exact solution; limit it, or simulate the queue"
         )
@@ -55,15 +53,13 @@ def _solve_one(queue: Queue, method: str, source: int) -> Solution:
         from analytic.solvers.queue.pure_delay import PureDelaySolution
 
         return PureDelaySolution(queue, source)
-    from analytic.solvers.queue.infinite_buffer.solution import solve_unlimited_buffer
-
-    _check_one_period(queue)
-    return solve_unlimited_buffer(queue, source)
-
-
-def _check_one_period(queue: Queue) -> None:
     if sum(period_of(arrivals) is not None for arrivals in queue.sources) > 1:
         raise NoExactSolution("only one periodic source can be solved exactly; simulate the queue")
+    if is_finite:
+        return ChainSolution(queue, source)
+    from analytic.solvers.queue.infinite_buffer.solution import solve_unlimited_buffer
+
+    return solve_unlimited_buffer(queue, source)
 
 
 def _solvable(queue: Queue) -> Queue:

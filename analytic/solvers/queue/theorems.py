@@ -186,14 +186,13 @@ class FluidQueueSolution(Solution):
     def __init__(self, queue: Queue, source: int) -> None:
         self.source = source
         arrivals, service = queue.sources[0], queue.hops[0].service_of(0)
-        if not (isinstance(arrivals, PhaseType) and isinstance(service, PhaseType)):
-            raise NoExactSolution(_NOT_THE_PAPERS)
         extras = queue.hops[0].loss_of(0) or queue.policy or queue.discipline or queue.then or queue.servers > 1
-        plain = len(queue.sources) == 1 and not extras
+        if extras or len(queue.sources) > 1 or not (isinstance(arrivals, PhaseType) and isinstance(service, PhaseType)):
+            raise NoExactSolution(_NOT_THE_PAPERS)
         theorem: Callable[[PhaseType, PhaseType, float, float], _Ages]
-        if plain and queue.capacity == 1:
+        if queue.capacity == 1:
             theorem, chance, order = bufferless, queue.preempt, arrivals.order * (2 * service.order + 1) + 1
-        elif plain and queue.capacity == 2 and arrivals.order == 1 and not queue.preempt:
+        elif queue.capacity == 2 and arrivals.order == 1 and not queue.preempt:
             theorem, chance, order = single_buffer, queue.replace, 4 * service.order + 2
         else:
             raise NoExactSolution(_NOT_THE_PAPERS)

@@ -7,7 +7,7 @@ import copy
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, TypeAlias
 
 from analytic.solvers.queue.finite.shape import Chance, Shape
 from analytic.solvers.queue.finite.station import EMPTY, FORGOTTEN, NEWER, TAGGED, Held, Line, Station, Turnovers
@@ -27,24 +27,7 @@ Target = Content | int
 # Where to, the number of the stream whose arrival causes it (None for the end of a service), the turnovers of services,
 # and the chance of this outcome of that event.
 Change = tuple[Target, int | None, Turnovers, Chance]
-
-
-class Changes(Protocol):
-    def changes(self, content: Content) -> Iterable[Change]:
-        """All that can happen next."""
-
-    def taggings(self, content: Content) -> Iterable[Change]:
-        """The changes by which an arrival of the followed source becomes the tagged packet."""
-
-
-class Shortcut(Protocol):
-    """Leaves out of the last hop what can no longer matter."""
-
-    @property
-    def foretold_loss(self) -> Chance:
-        """A newer packet's chance of loss, where that is decided as the packet arrives there; else 0."""
-
-    def shortened(self, content: Content) -> Target: ...
+Shortcut: TypeAlias = "_Behind | _NewestFirst | None"
 
 
 class Rules:
@@ -59,9 +42,9 @@ class Rules:
         self._labels = [shape.hops[0].alike[stream.source] for stream in shape.streams]
         self._later_labels = [NEWER if stream == self._own else label for stream, label in enumerate(self._labels)]
         self._ends: Mapping[int, int] = {}
-        self._shortcut: Shortcut | None = None
+        self._shortcut: Shortcut = None
 
-    def until(self, ends: Mapping[int, int], shortcut: Shortcut | None, unlost: Iterable[int] = ()) -> "Rules":
+    def until(self, ends: Mapping[int, int], shortcut: Shortcut, unlost: Iterable[int] = ()) -> "Rules":
         """Rules that end the chain on reaching a stage in `ends`. The last hop loses no packet labelled `unlost`."""
         rules = copy.copy(self)
         rules._ends, rules._shortcut = ends, shortcut
@@ -139,7 +122,7 @@ _RELAYING, _RELAYED = range(OVERTAKEN + 1, OVERTAKEN + 3)
 class Plan(NamedTuple):
     """How to follow a tagged packet."""
 
-    rules: Changes
+    rules: "Rules | _Relay"
     linear: bool  # whether the contents grow only in step with the last hop's capacity
 
 
@@ -179,7 +162,7 @@ def for_ages(rules: Rules) -> Plan:
     if alone and habits.loses and last.hop.attempts == 1 and habits.preempt == 0 and last.answers.takes_first:
         lossless = rules.until(ends, _Behind(NEWER, 1, shielded=False), unlost=(TAGGED, NEWER))
         return Plan(_Relay(lossless, last.losses[TAGGED]), True)
-    shortcut: Shortcut | None = _behind_sure_deliveries(rules, habits)
+    shortcut: Shortcut = _behind_sure_deliveries(rules, habits)
     sure = habits.only_newer and not habits.loses and habits.preempt is not None
     if shortcut is None and sure and last.hop.servers == 1 and last.answers.takes_last:
         shortcut = _NewestFirst()

@@ -4,12 +4,13 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from analytic import disciplines
-from analytic.arrays import Floats
+from analytic.arrays import Floats, Integers
 from analytic.distributions.arrivals import period_of
 from analytic.distributions.phase_type import MAX_ORDER, MarkovArrivals, PhaseType
 from analytic.errors import NoExactSolution
@@ -111,7 +112,15 @@ class Rates:
     def __init__(self) -> None:
         self.parts: list[Floats] = [_ONES[:1]]
         self.chances: list[float] = []
-        self.period: float | None = None
+        self.period = 0.0
+
+    @cached_property
+    def values(self) -> Floats:
+        return np.concatenate(self.parts, axis=None)
+
+    @cached_property
+    def positive(self) -> Integers:
+        return (self.values > 0).nonzero()[0]
 
     def chance(self, value: float) -> Chance:
         """Only 0 and 1 bear on which transitions there are. Any other value stays out of the shape."""
@@ -132,7 +141,7 @@ class Rates:
             return Stream(source, self._phase_type(arrivals), False)
         if isinstance(arrivals, MarkovArrivals):
             return Stream(source, self._process(arrivals.d0, arrivals.d1), False)
-        self.period = period_of(arrivals)
+        self.period = period_of(arrivals) or 0.0
         return Stream(source, self._process(np.zeros((1, 1)), np.ones((1, 1))), True)
 
     def poisson(self, source: int, rate: float) -> Stream:

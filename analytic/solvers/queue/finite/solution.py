@@ -20,9 +20,9 @@ from analytic.markov.periodic_chain import Anywhere, AtJump, Periods
 from analytic.markov.transition_function import Flow, Gathering
 from analytic.models.queue import Queue
 from analytic.solvers.queue.finite.configurations import DROPPED, ENDS, FRESH, LOST, REFRESHED, STALE
-from analytic.solvers.queue.finite.shape import split
+from analytic.solvers.queue.finite.shape import Rates, split
 from analytic.solvers.queue.finite.state_space import Structure, Tagged, structure_of
-from analytic.solvers.queue.finite.transitions import Entries, Table
+from analytic.solvers.queue.finite.transitions import Entries
 from analytic.solvers.solution import Solution
 
 # The chains of a queue whose sources are all Markovian.
@@ -39,32 +39,32 @@ def rates_into_ends(entries: Entries, states: int) -> Floats:
     return into
 
 
-def _first_states(mass: Floats, entering: Entries, states: int) -> tuple[Floats, float]:
-    """The share of a flow that enters each state, and the share that ends at once."""
-    flow = np.bincount(np.maximum(entering.targets + 1, 0), mass[entering.origins] * entering.rates, states + 1)
-    shares = flow / np.add.reduce(flow)
-    return shares[1:], float(shares[0])
-
-
-class MarkovianQueue:
+class UntaggedQueue:
     """The untagged queue in its steady state."""
 
-    def __init__(self, structure: Structure, table: Table) -> None:
+    def __init__(self, structure: Structure, table: Rates) -> None:
         self._structure, self.table = structure, table
 
     @cached_property
+    def periods(self) -> Periods:
+        flows, jumps = (blocks.entries(self.table) for blocks in self._structure.moves)
+        return _periods(flows, jumps, self._structure.states, self.table.period)
+
+    @cached_property
     def stationary(self) -> Floats:
+        if self.table.period:
+            return stationary(sparse_rates_of(self.periods.matrix))
         moves = sparse_rates(self._structure.states, *self._structure.moves.flows.entries(self.table))
         return stationary(moves, self._structure.ages.affordable)
 
-    def follow(self, tagged: Tagged) -> "MarkovianPacket":
-        return MarkovianPacket(self, tagged)
+    def follow(self, tagged: Tagged) -> "MarkovianPacket | PeriodicPacket":
+        return (PeriodicPacket if self.table.period else MarkovianPacket)(self, tagged)
 
 
 class MarkovianPacket:
     """The chain from a tagged arrival on. `refused` is the chance that the packet is dropped as it arrives."""
 
-    def __init__(self, queue: MarkovianQueue, tagged: Tagged) -> None:
+    def __init__(self, queue: UntaggedQueue, tagged: Tagged) -> None:
         flows = tagged.moves.flows.entries(queue.table)
         moves = sparse_rates(tagged.states, *flows)
         self.rate_into = rates_into_ends(flows, tagged.states)
@@ -72,8 +72,10 @@ class MarkovianPacket:
             chain = AbsorbingChain(moves, self.rate_into[0], tagged.affordable)
         except InfiniteAge:
             chain = None
-        entering = tagged.entering.flows.entries(queue.table)
-        self._start, self.refused = _first_states(queue.stationary, entering, tagged.states)
+        origins, targets, rates = tagged.entering.flows.entries(queue.table)
+        flow = np.bincount(np.maximum(targets + 1, 0), queue.stationary[origins] * rates, tagged.states + 1)
+        flow /= np.add.reduce(flow)
+        self._start, self.refused = flow[1:], float(flow[0])
         self.chain = chain or AbsorbingChain(*reachable_part(moves, self.rate_into[0], self._start))
 
     def chance_of(self, end: int) -> float:
@@ -107,33 +109,14 @@ def _periods(flows: Entries, jumps: Entries, states: int, period: float) -> Peri
     return Periods(flow, _matrix(jumps, states, states), rates_into_ends(jumps, states)[0])
 
 
-class PeriodicQueue:
-    """The untagged queue in its steady state, which repeats itself every period."""
-
-    def __init__(self, structure: Structure, table: Table, period: float) -> None:
-        self._structure, self.table, self.period = structure, table, period
-
-    @cached_property
-    def periods(self) -> Periods:
-        flows, jumps = (blocks.entries(self.table) for blocks in self._structure.moves)
-        return _periods(flows, jumps, self._structure.states, self.period)
-
-    @cached_property
-    def after_jump(self) -> Floats:
-        return stationary(sparse_rates_of(self.periods.matrix))
-
-    def follow(self, tagged: Tagged) -> "PeriodicPacket":
-        return PeriodicPacket(self, tagged)
-
-
 class PeriodicPacket:
     """The chain from a tagged arrival on. `refused` is the chance that the packet is dropped as it arrives."""
 
-    def __init__(self, queue: PeriodicQueue, tagged: Tagged) -> None:
+    def __init__(self, queue: UntaggedQueue, tagged: Tagged) -> None:
         self._states = tagged.states
         flows, jumps = (blocks.entries(queue.table) for blocks in tagged.moves)
         self.rate_into, self._jump_into = (rates_into_ends(entries, tagged.states) for entries in (flows, jumps))
-        self._periods = _periods(flows, jumps, tagged.states, queue.period)
+        self._periods = _periods(flows, jumps, tagged.states, queue.table.period)
         moves = sparse_rates_of(self._periods.matrix)
         try:
             chain = AbsorbingChain(moves, self._periods.leaving)
@@ -142,25 +125,25 @@ class PeriodicPacket:
         first = self._enter(queue, tagged)
         self.chain = chain or AbsorbingChain(*reachable_part(moves, self._periods.leaving, first))
 
-    def _enter(self, queue: PeriodicQueue, tagged: Tagged) -> Floats:
+    def _enter(self, queue: UntaggedQueue, tagged: Tagged) -> Floats:
         """Sets the start. Returns a row that is positive wherever the chain can be as its first whole period begins."""
         by_flow, by_jump = (blocks.entries(queue.table) for blocks in tagged.entering)
         outer = queue.periods.flow
         self._start: AtJump | Anywhere
         if len(by_jump.rates):
-            found = queue.after_jump @ outer.matrix
+            found = queue.stationary @ outer.matrix
             self._start = AtJump(self._periods, found @ _matrix(by_jump, outer.states, self._states))
             self.refused = float(found @ rates_into_ends(by_jump, outer.states)[0])
             return self._start.row
 
         def in_a_period(rates: Floats) -> float:
-            return float(queue.after_jump @ Gathering(outer, rates).total(np.array([queue.period]))[0])
+            return float(queue.stationary @ Gathering(outer, rates).total(np.array([outer.period]))[0])
 
         arrivals = in_a_period(np.bincount(by_flow.origins, by_flow.rates, outer.states))
         self.refused = in_a_period(rates_into_ends(by_flow, outer.states)[0]) / arrivals
         entering = _matrix(by_flow, outer.states, self._states) / arrivals
-        self._start = Anywhere(self._periods, outer, queue.after_jump, entering)
-        return (queue.after_jump + queue.after_jump @ outer.matrix) @ entering @ self._periods.matrix
+        self._start = Anywhere(self._periods, outer, queue.stationary, entering)
+        return (queue.stationary + queue.stationary @ outer.matrix) @ entering @ self._periods.matrix
 
     def chance_of(self, end: int) -> float:
         rates, at_jump = self.rate_into[end], self._jump_into[end]
@@ -183,11 +166,7 @@ class ChainSolution(Solution):
         shape, rates = split(queue, source)
         self._structure = structure_of(shape)
         ages = self._structure.ages  # before any elimination, so that too large a model is refused at once
-        self._queue: MarkovianQueue | PeriodicQueue
-        if rates.period is None:
-            self._queue = MarkovianQueue(self._structure, Table(rates))
-        else:
-            self._queue = PeriodicQueue(self._structure, Table(rates), rates.period)
+        self._queue = UntaggedQueue(self._structure, rates)
         packet = self._queue.follow(ages)
         self.chain = packet.chain
         self.aoi = packet.time(ages.marked)

@@ -22,7 +22,6 @@ from analytic.solvers.queue.finite.shape import (
 )
 from analytic.solvers.queue.finite.station import TAGGED, Turnovers
 from analytic.solvers.queue.finite.transitions import (
-    BlockList,
     Blocks,
     Layout,
     Pattern,
@@ -93,7 +92,7 @@ class Space:
     @collector_paused()
     def enter(self, origin: "Space", changes: Callable[[Content], Iterable[Change]]) -> Moves:
         """The moves from a space's states into this one's."""
-        flows, jumps = BlockList(), BlockList()
+        flows, jumps = Blocks(self._patterns), Blocks(self._patterns)
         for done, content in enumerate(origin.contents):  # grows meanwhile, where the origin is this space
             first, kind = origin._blocks[done]
             kind = kind if origin is self else self._kind(content)
@@ -112,7 +111,7 @@ class Space:
                     flows.add(first, first, pattern, 1.0)
                 if done % 64 == 63:
                     check_growth(len(flows) / done, len(self.contents), self.states)
-        return Moves(Blocks(flows, self._patterns), Blocks(jumps, self._patterns))
+        return Moves(flows, jumps)
 
     def _kind(self, content: Content) -> _Kind:
         serving = tuple([held.serving for held in content.hops])

@@ -22,12 +22,6 @@ TAGGED, NEWER = -1, -2
 Line = tuple[tuple[int, int], ...]  # (label, packets), the first in line first
 
 
-def appended(line: Line, label: int) -> Line:
-    if line and line[-1][0] == label:
-        return (*line[:-1], (label, line[-1][1] + 1))
-    return (*line, (label, 1))
-
-
 def joined(front: Line, back: Line) -> Line:
     if front and back and front[-1][0] == back[0][0]:
         return (*front[:-1], (back[0][0], front[-1][1] + back[0][1]), *back[1:])
@@ -46,7 +40,7 @@ def overwritten(line: Line, run: int, label: int) -> Line:
     """The line with a new label for the last packet of a run."""
     if line[run][0] == label:
         return line
-    return joined(appended(without(line[: run + 1], run), label), line[run + 1 :])
+    return joined(joined(without(line[: run + 1], run), ((label, 1),)), line[run + 1 :])
 
 
 # What a hop's policy and discipline answer. Each question is asked once, and what all answers share is noted.
@@ -255,7 +249,7 @@ class Station:
                 join += refresh
         if packets < self.hop.capacity:
             if replace or join:
-                outcomes.append((Held(serving, appended(line, label), packets + 1), None, (), replace + join))
+                outcomes.append((Held(serving, joined(line, ((label, 1),)), packets + 1), None, (), replace + join))
         elif line and replace:
             outcomes.append(_overwrite(held, len(line) - 1, label, replace))
             drop += join

@@ -95,29 +95,6 @@ class Entries(NamedTuple):
     rates: Floats
 
 
-class Table:
-    """All the numbers of a queue: its `chances`, and the entries of its parts in one vector of `values`."""
-
-    def __init__(self, rates: Rates) -> None:
-        self.parts, self.chances = rates.parts, rates.chances
-        self.values = np.concatenate(rates.parts, axis=None)
-        self.positive = (self.values > 0).nonzero()[0]
-
-
-class BlockList:
-    """Blocks of transitions as they are found: first origin, first target, and the numbers of pattern and chance."""
-
-    def __init__(self) -> None:
-        self.rows = array("q")
-        self.chances: dict[Chance, int] = {}
-
-    def add(self, origin: int, target: int, pattern: int, chance: Chance) -> None:
-        self.rows.extend((origin, target, pattern, self.chances.setdefault(chance, len(self.chances))))
-
-    def __len__(self) -> int:
-        return len(self.rows) // 4
-
-
 class _Transitions(NamedTuple):
     """Transitions without their rates. The rate of one is its `chance` times its `product`, both given by number."""
 
@@ -131,12 +108,18 @@ class _Transitions(NamedTuple):
 class Blocks:
     """Blocks of transitions, ready to take the numbers of any queue of their shape."""
 
-    def __init__(self, found: BlockList, patterns: list[Pattern]) -> None:
-        self._rows = np.array(found.rows, np.int64).reshape(-1, 4)
-        self._chances, self._patterns = list(found.chances), patterns
+    def __init__(self, patterns: list[Pattern]) -> None:
+        self._patterns, self._rows = patterns, array("q")
+        self._chances: dict[Chance, int] = {}
         self._kept: tuple[bytes, _Transitions] | None = None
 
-    def entries(self, table: Table) -> Entries:
+    def add(self, origin: int, target: int, pattern: int, chance: Chance) -> None:
+        self._rows.extend((origin, target, pattern, self._chances.setdefault(chance, len(self._chances))))
+
+    def __len__(self) -> int:
+        return len(self._rows) // 4
+
+    def entries(self, table: Rates) -> Entries:
         """A small layout is kept for the next table that has its zeros in the same places."""
         positive, kept = table.positive.tobytes(), self._kept
         layout = kept[1] if kept and kept[0] == positive else self._lay_out(table)
@@ -146,12 +129,12 @@ class Blocks:
         rates *= np.multiply.reduce(table.values[layout.factors])[layout.product]
         return Entries(layout.origins, layout.targets, rates)
 
-    def _lay_out(self, table: Table) -> _Transitions:
-        origins, targets, patterns, chances = self._rows.T
+    def _lay_out(self, table: Rates) -> _Transitions:
+        origins, targets, patterns, chances = np.asarray(self._rows, np.int64).reshape(-1, 4).T
         used, patterns = np.unique(patterns, return_inverse=True)
         factors = _padded([self._patterns[number] for number in used])
         part_starts = np.cumsum([0, *(part.size for part in table.parts)])
-        sizes = np.diff(table.positive.searchsorted(part_starts))[factors.part].prod(axis=1, dtype=float)
+        sizes = np.diff(table.positive.searchsorted(part_starts))[factors[..., 0]].prod(axis=1, dtype=float)
         if (transitions := sizes[patterns].sum()) > MAX_TRANSITIONS:
             raise too_large(f"{transitions:,.0f}", MAX_TRANSITIONS, "transitions")
         origin_steps, target_steps, places = _multiplied_out(factors, table.positive, part_starts)
@@ -161,36 +144,25 @@ class Blocks:
         return _Transitions(origins, targets, chances[block], product, places)
 
 
-class _Factors(NamedTuple):
-    """The fields of a `Factor`, each with a row for a pattern."""
-
-    part: Integers
-    columns: Integers
-    origin_stride: Integers
-    target_stride: Integers
-
-
-def _padded(patterns: list[Pattern]) -> _Factors:
+def _padded(patterns: list[Pattern]) -> Integers:
     """Short patterns are filled up with part 0, which is the number 1."""
     lengths = np.array([len(pattern) for pattern in patterns], np.int64)
     filled = np.arange(lengths.max(initial=0)) < lengths[:, None]
     fields = np.zeros((*filled.shape, len(Factor._fields)), np.int64)
     fields[filled] = np.fromiter(itertools.chain(*itertools.chain(*patterns)), np.int64).reshape(-1, fields.shape[2])
-    return _Factors(*fields.transpose(2, 0, 1))
+    return fields
 
 
-def _multiplied_out(
-    factors: _Factors, positive: Integers, part_starts: Integers
-) -> tuple[Integers, Integers, Integers]:
+def _multiplied_out(factors: Integers, positive: Integers, part_starts: Integers) -> tuple[Integers, ...]:
     """The entries of all the Kronecker products, pattern after pattern: origins, targets, and the factors' places.
 
     A pattern starts as one entry, and each factor repeats every entry for each positive value of its part.
     """
     first = positive.searchsorted(part_starts)
-    pattern = np.arange(len(factors.part))
+    pattern = np.arange(len(factors))
     origins, targets = np.zeros((2, len(pattern)), np.int64)
     places = np.zeros((0, len(pattern)), np.int64)
-    for part, columns, origin_stride, target_stride in zip(*(field.T for field in factors), strict=True):
+    for part, columns, origin_stride, target_stride in factors.transpose(1, 2, 0):
         old, chosen = _ranges(first[part][pattern], np.diff(first)[part][pattern])
         pattern, place = pattern[old], positive[chosen]
         within, width = place - part_starts[part][pattern], columns[pattern]

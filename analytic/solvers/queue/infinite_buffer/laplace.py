@@ -9,7 +9,6 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import schur
@@ -33,11 +32,6 @@ _FIRST_NODES, _MAX_NODES = 210, 1700
 _CIRCLE_NODES = 48
 
 
-class _Line(NamedTuple):
-    s: Floats
-    transform: Floats
-
-
 class Inverted(ExactDistribution):
     """The distribution has no atom.
 
@@ -51,7 +45,7 @@ class Inverted(ExactDistribution):
         self._transform, self._decay = transform, decay
         self._least = 1e-7 / fastest
         self._rounding = 1e-16 * fastest / decay
-        self._lines: dict[int, _Line] = {}
+        self._lines: dict[int, tuple[Floats, Floats]] = {}
 
     def moment_ratios(self, order: int) -> list[float]:
         if order > _CIRCLE_NODES // 4:
@@ -93,7 +87,7 @@ class Inverted(ExactDistribution):
         return result
 
     def _in_octave(self, octave: int, x: Floats) -> Floats:
-        nodes = len(self._lines[octave].s) if octave in self._lines else _FIRST_NODES
+        nodes = len(self._lines[octave][0]) if octave in self._lines else _FIRST_NODES
         while True:
             s, F = self._line(octave, nodes)
             waves = np.exp(np.outer(s, x)) * (s[0].imag * 2 / np.pi)
@@ -113,15 +107,15 @@ class Inverted(ExactDistribution):
             curves[CDF] = 1 - curves[SF]
         return curves
 
-    def _line(self, octave: int, nodes: int) -> _Line:
-        if octave not in self._lines or len(self._lines[octave].s) != nodes:
+    def _line(self, octave: int, nodes: int) -> tuple[Floats, Floats]:
+        if octave not in self._lines or len(self._lines[octave][0]) != nodes:
             top = 2.0**octave
             period = _PERIOD * top
             (here, _, image), tilts = self._log_bound(np.array([top / 2, top, top / 2 + period]))
             # As far left as the tail's own decay, but so far right that the tail a period later does not show.
             real = max(-tilts[1], (image - here - math.log(_ALIASING)) / period)
             s = real + 2j * np.pi * (np.arange(nodes) + 0.5) / period
-            self._lines[octave] = _Line(s, self._transform(s))
+            self._lines[octave] = s, self._transform(s)
         return self._lines[octave]
 
     def _log_bound(self, x: Floats) -> tuple[Floats, Floats]:

@@ -82,9 +82,8 @@ def mixed(weights: list[float], parts: list[PhaseType]) -> PhaseType:
     if len(parts) == 1:
         return parts[0]
     alpha = np.concatenate([weight / sum(weights) * part.alpha for weight, part in zip(weights, parts, strict=True)])
-    return PhaseType(
-        alpha, block_diag(*(part.matrix for part in parts)), np.concatenate([part.exits for part in parts])
-    )
+    matrix = block_diag(*(part.matrix for part in parts))
+    return PhaseType(alpha, matrix, np.concatenate([part.exits for part in parts]))
 
 
 MAX_PHASES = 800
