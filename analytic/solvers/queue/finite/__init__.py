@@ -1,8 +1,12 @@
-"""The chain method for finite queues. Read `solution` first, and then in the order of the work:
+"""Method "chain" for queues of finite capacity: an absorbing Markov chain that follows a tagged packet.
 
-1. `shape` splits the queue into what decides the states and the numbers; `chances` keeps p, r and loss as symbols.
-2. `station` says how one hop changes, with `lines`, `servers` and `answers`; `contents`, how the whole line does.
-3. `structure` has `spaces` list all contents, within `limits`. `shortcuts` keeps a long buffer's list short.
-4. `patterns` and `blocks` turn each change of content into transitions between phases.
-5. `markovian` and `periodic` put in the numbers, and solve.
+A state of the chain is a configuration (which packets are in service and which wait, at each hop) together with the
+phase of each source and of each service in progress. Read `solution` first, for the method. The other files build the
+chain, in this order:
+
+1. `shape` separates what determines the state space from the numerical parameters, and limits the chain's size.
+2. `station` says how an arrival or a service completion changes one hop.
+3. `configurations` does so for all hops in tandem, and lumps the states of a long buffer exactly.
+4. `state_space` enumerates the reachable configurations and numbers their states.
+5. `transitions` expands each change of configuration into transitions between states, by Kronecker products.
 """

@@ -1,4 +1,8 @@
-"""The search for all contents that can be reached, within limits that are enforced as early as they can be seen."""
+"""Enumerates the states and transitions of a queue's three chains, by breadth-first search over configurations.
+
+The untagged chain is the queue's own Markov chain. The age chain and the sojourn chain are absorbing, and start at a
+tagged arrival. All three depend only on the queue's shape. The limits on their size are checked during the search.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -9,197 +13,194 @@ import numpy as np
 
 from analytic.arrays import Floats
 from analytic.solvers.queue.finite import configurations
-from analytic.solvers.queue.finite.configurations import SHOWN, Change, Content, Rules
+from analytic.solvers.queue.finite.configurations import DELIVERED, Change, Configuration, Dynamics
 from analytic.solvers.queue.finite.shape import (
-    MAX_CONTENTS,
+    MAX_CONFIGURATIONS,
     MAX_STATES,
-    MAX_UNTAGGED_CONTENTS,
+    MAX_UNTAGGED,
     Shape,
     check_growth,
     check_shape,
     is_affordable,
     too_large,
 )
-from analytic.solvers.queue.finite.station import TAGGED, Turnovers
+from analytic.solvers.queue.finite.station import TAGGED, ServiceEdits
 from analytic.solvers.queue.finite.transitions import (
     Blocks,
-    Layout,
     Pattern,
     Processes,
+    Services,
     change_pattern,
-    inner_patterns,
+    phase_patterns,
 )
 from analytic.solvers.truncation import collector_paused
 
+_MAX_CACHED_SHAPES, _MAX_CACHED_STATES = 64, 2000
+_cache: dict[Shape, "Structure"] = {}
 
-class Moves(NamedTuple):
-    """Transitions at a rate, and those that a periodic source's arrival makes with a chance."""
+
+class Transitions(NamedTuple):
+    """`flows` occur at a rate, in continuous time. `jumps` occur with a probability, at a periodic arrival."""
 
     flows: Blocks
     jumps: Blocks
 
 
-def _numbered(patterns: list[Pattern], pattern: Pattern) -> int:
-    patterns.append(pattern)
-    return len(patterns) - 1
+class TaggedChain(NamedTuple):
+    """An absorbing chain that starts at a tagged arrival."""
+
+    states: int
+    entering: Transitions  # the tagged arrival, from the states of the untagged chain
+    transitions: Transitions
+    marked: Floats  # an indicator of states; see `Structure`
+    affordable: bool  # whether its elimination is known to be feasible
 
 
-class _Kind:
-    """What contents with the same services in progress share: their number of states, and their patterns."""
+class Structure:
+    """The untagged chain's `states` and `transitions`, and the two tagged chains, each built on first use."""
 
-    def __init__(self, streams: Processes, layout: Layout, patterns: list[Pattern]) -> None:
-        self.layout = layout
-        self.states = math.prod([process.order for processes in (streams, *layout) for process in processes])
-        self.inner = [_numbered(patterns, pattern) for pattern in inner_patterns(streams, layout)]
-        self.patterns: dict[tuple[int | None, Turnovers, bool], int] = {}
+    def __init__(self, shape: Shape) -> None:
+        check_shape(shape)
+        self._dynamics = Dynamics(shape)
+        self._untagged = _StateSpace(self._dynamics, MAX_UNTAGGED)
+        self._untagged.add(self._dynamics.empty)
+        self.transitions = self._untagged.explore(self._dynamics.changes)
+        self.states = self._untagged.states
+        for station in self._dynamics.stations:
+            station.answers.finish()
+
+    def __reduce__(self) -> tuple[object, tuple[Shape]]:
+        """Its caches cannot be pickled, so it is rebuilt from the shape."""
+        return structure_of, (self._dynamics.shape,)
+
+    @cached_property
+    def age_chain(self) -> TaggedChain:
+        """Marks the states in which the tagged packet is the monitor's newest."""
+        return self._follow(configurations.age_plan(self._dynamics), lambda config: config.stage == DELIVERED)
+
+    @cached_property
+    def sojourn_chain(self) -> TaggedChain:
+        """Marks the states in which the tagged packet's first service has begun."""
+        return self._follow(configurations.sojourn_plan(self._dynamics), _has_started)
+
+    def _follow(self, plan: configurations.Plan, marked: Callable[[Configuration], bool]) -> TaggedChain:
+        if not plan.linear and (least := self._waiting_packets()) > MAX_CONFIGURATIONS:
+            raise too_large(f"over {least:,} states in as many", MAX_CONFIGURATIONS, "configurations")
+        space = _StateSpace(self._dynamics, MAX_CONFIGURATIONS)
+        entering = space.enter(self._untagged, plan.dynamics.taggings)
+        transitions = space.explore(plan.dynamics.changes)
+        affordable = is_affordable(self._dynamics.shape, len(space.configs), space.states)
+        return TaggedChain(space.states, entering, transitions, space.indicator(marked), affordable)
+
+    def _waiting_packets(self) -> int:
+        """A lower bound on the configurations without lumping: any waiting packet of the source may be tagged."""
+        shape = self._dynamics.shape
+        own = [hop.label_of[shape.tagged_source] for hop in shape.hops]
+        return sum(
+            sum(packets for label, packets in occupancy.line if label == source)
+            for config in self._untagged.configs
+            for occupancy, source in zip(config.hops, own, strict=True)
+        )
 
 
-class Space:
-    """The contents reached so far, each with the number of its block's first state."""
+def structure_of(shape: Shape) -> Structure:
+    """Small structures are cached, but none with a policy or discipline, whose answers may change between solves."""
+    if any(hop.policy is not None or hop.discipline is not None for hop in shape.hops):
+        return Structure(shape)
+    if (structure := _cache.get(shape)) is None:
+        structure = Structure(shape)
+        if structure.age_chain.states <= _MAX_CACHED_STATES:
+            if len(_cache) >= _MAX_CACHED_SHAPES:
+                _cache.clear()
+            _cache[shape] = structure
+    return structure
 
-    def __init__(self, rules: Rules, max_contents: int) -> None:
-        self._stations, self._max_contents = rules.stations, max_contents
-        self._periodic = next((number for number, stream in enumerate(rules.shape.streams) if stream.periodic), -1)
+
+def _has_started(config: Configuration) -> bool:
+    return all(label != TAGGED for label, _ in config.hops[0].line)
+
+
+class _PhaseSpace:
+    """What configurations with the same services in progress share: their number of states, and their patterns."""
+
+    def __init__(self, streams: Processes, services: Services, patterns: list[Pattern]) -> None:
+        self.services = services
+        self.states = math.prod([process.order for processes in (streams, *services) for process in processes])
+        self.within = [_numbered(patterns, pattern) for pattern in phase_patterns(streams, services)]
+        self.patterns: dict[tuple[int | None, ServiceEdits, bool], int] = {}
+
+
+class _StateSpace:
+    """The configurations reached so far, at most `limit`, each with a block of consecutive states."""
+
+    def __init__(self, dynamics: Dynamics, limit: int) -> None:
+        self._stations, self._limit = dynamics.stations, limit
+        self._periodic = next((number for number, stream in enumerate(dynamics.shape.streams) if stream.periodic), -1)
         self._patterns: list[Pattern] = []
-        self._streams = tuple(stream.process for stream in rules.shape.streams)
-        self.contents: list[Content] = []
-        self._blocks: list[tuple[int, _Kind]] = []  # of each content, its first state and its kind
-        self._first: dict[Content, int] = {}
-        self._kinds: dict[object, _Kind] = {}
+        self._streams = tuple(stream.process for stream in dynamics.shape.streams)
+        self.configs: list[Configuration] = []
+        self._blocks: list[tuple[int, _PhaseSpace]] = []  # each configuration's first state, and its phases
+        self._first: dict[Configuration, int] = {}
+        self._phase_spaces: dict[object, _PhaseSpace] = {}  # both by labels in service and by their processes
         self.states = 0
 
-    def add(self, content: Content) -> int:
-        kind, first = self._kind(content), self.states
-        self._first[content] = first
-        self.contents.append(content)
-        self._blocks.append((first, kind))
-        self.states += kind.states
+    def add(self, config: Configuration) -> int:
+        """Adds a new configuration, and returns its first state."""
+        phases, first = self._phase_space(config), self.states
+        self._first[config] = first
+        self.configs.append(config)
+        self._blocks.append((first, phases))
+        self.states += phases.states
         if self.states > MAX_STATES:
             raise too_large(f"at least {self.states:,}", MAX_STATES, "states")
-        if len(self.contents) > (most := self._max_contents):
-            raise too_large(f"over {self.states:,} states in over {most:,}", most, "buffer contents")
+        if len(self.configs) > self._limit:
+            raise too_large(f"over {self.states:,} states in over {self._limit:,}", self._limit, "configurations")
         return first
 
-    def where(self, test: Callable[[Content], bool]) -> Floats:
-        """1 on the states of the contents that pass the test, else 0."""
-        sizes = [kind.states for _, kind in self._blocks]
-        return np.array(list(map(test, self.contents)), float).repeat(sizes)
+    def indicator(self, test: Callable[[Configuration], bool]) -> Floats:
+        """1 on the states of the configurations that pass the test, else 0."""
+        sizes = [phases.states for _, phases in self._blocks]
+        return np.array(list(map(test, self.configs)), float).repeat(sizes)
 
-    def explore(self, changes: Callable[[Content], Iterable[Change]]) -> Moves:
-        """All moves among the contents that can be reached from those known."""
+    def explore(self, changes: Callable[[Configuration], Iterable[Change]]) -> Transitions:
+        """Adds all configurations that are reachable from those known, and returns the transitions among them."""
         return self.enter(self, changes)
 
     @collector_paused()
-    def enter(self, origin: "Space", changes: Callable[[Content], Iterable[Change]]) -> Moves:
-        """The moves from a space's states into this one's."""
+    def enter(self, origin: "_StateSpace", changes: Callable[[Configuration], Iterable[Change]]) -> Transitions:
+        """The transitions from the states of `origin` into this space, to which their targets are added."""
         flows, jumps = Blocks(self._patterns), Blocks(self._patterns)
-        for done, content in enumerate(origin.contents):  # grows meanwhile, where the origin is this space
-            first, kind = origin._blocks[done]
-            kind = kind if origin is self else self._kind(content)
-            for target, stream, turnovers, chance in changes(content):
+        for done, config in enumerate(origin.configs):  # grows during the loop, if the origin is this space
+            first, phases = origin._blocks[done]
+            phases = phases if origin is self else self._phase_space(config)
+            for target, stream, edits, probability in changes(config):
                 if isinstance(target, int):
                     to = target
                 elif (to := self._first.get(target, -1)) < 0:
                     to = self.add(target)
-                event = stream, turnovers, to < 0
-                if (pattern := kind.patterns.get(event)) is None:
-                    pattern = _numbered(self._patterns, change_pattern(self._streams, kind.layout, *event))
-                    kind.patterns[event] = pattern
-                (jumps if stream == self._periodic else flows).add(first, to, pattern, chance)
+                event = stream, edits, to < 0
+                if (pattern := phases.patterns.get(event)) is None:
+                    pattern = _numbered(self._patterns, change_pattern(self._streams, phases.services, *event))
+                    phases.patterns[event] = pattern
+                (jumps if stream == self._periodic else flows).add(first, to, pattern, probability)
             if origin is self:
-                for pattern in kind.inner:
+                for pattern in phases.within:
                     flows.add(first, first, pattern, 1.0)
                 if done % 64 == 63:
-                    check_growth(len(flows) / done, len(self.contents), self.states)
-        return Moves(flows, jumps)
+                    check_growth(len(flows) / done, len(self.configs), self.states)
+        return Transitions(flows, jumps)
 
-    def _kind(self, content: Content) -> _Kind:
-        serving = tuple([held.serving for held in content.hops])
-        if (kind := self._kinds.get(serving)) is None:
+    def _phase_space(self, config: Configuration) -> _PhaseSpace:
+        serving = tuple([occupancy.serving for occupancy in config.hops])
+        if (phases := self._phase_spaces.get(serving)) is None:
             hops = zip(self._stations, serving, strict=True)
-            layout = tuple(tuple([station.services[label] for label, _ in each]) for station, each in hops)
-            kind = self._kinds.get(layout) or _Kind(self._streams, layout, self._patterns)
-            self._kinds[serving] = self._kinds[layout] = kind
-        return kind
+            services = tuple(tuple([station.services[label] for label, _ in each]) for station, each in hops)
+            phases = self._phase_spaces.get(services) or _PhaseSpace(self._streams, services, self._patterns)
+            self._phase_spaces[serving] = self._phase_spaces[services] = phases
+        return phases
 
 
-# The states and transitions of a queue's three chains, which depend on its shape but not on its rates.
-
-_KEPT_SHAPES, _KEPT_STATES = 64, 2000
-
-
-class Tagged(NamedTuple):
-    """The chain from a tagged arrival on."""
-
-    states: int
-    entering: Moves  # from the states of the untagged queue
-    moves: Moves
-    marked: Floats  # 1 on the states that a distribution singles out, else 0
-    affordable: bool
-
-
-class Structure:
-    """The untagged queue's chain, and the two that follow a tagged packet."""
-
-    def __init__(self, shape: Shape) -> None:
-        check_shape(shape)
-        self._rules = Rules(shape)
-        self._untagged = Space(self._rules, MAX_UNTAGGED_CONTENTS)
-        self._untagged.add(self._rules.empty)
-        self.moves = self._untagged.explore(self._rules.changes)
-        self.states = self._untagged.states
-        for station in self._rules.stations:
-            station.answers.finish()
-
-    def __reduce__(self) -> tuple[object, tuple[Shape]]:
-        """Its caches cannot be pickled, but it can be built again."""
-        return structure_of, (self._rules.shape,)
-
-    @cached_property
-    def ages(self) -> Tagged:
-        """Marks the states in which the tagged packet is the monitor's newest."""
-        return self._follow(configurations.for_ages(self._rules), lambda content: content.stage == SHOWN)
-
-    @cached_property
-    def journey(self) -> Tagged:
-        """Marks the states in which the tagged packet's first service has begun."""
-        return self._follow(configurations.for_journeys(self._rules), _has_started)
-
-    def _follow(self, plan: configurations.Plan, marked: Callable[[Content], bool]) -> Tagged:
-        if not plan.linear and (least := self._places()) > MAX_CONTENTS:
-            raise too_large(f"over {least:,} states in as many", MAX_CONTENTS, "buffer contents")
-        space = Space(self._rules, MAX_CONTENTS)
-        entering = space.enter(self._untagged, plan.rules.taggings)
-        moves = space.explore(plan.rules.changes)
-        affordable = is_affordable(self._rules.shape, len(space.contents), space.states)
-        return Tagged(space.states, entering, moves, space.where(marked), affordable)
-
-    def _places(self) -> int:
-        """The tagged packet can be any of its source's in any content, so each makes a content of its own."""
-        shape = self._rules.shape
-        own = [hop.alike[shape.followed] for hop in shape.hops]
-        return sum(
-            sum(packets for label, packets in held.line if label == source)
-            for content in self._untagged.contents
-            for held, source in zip(content.hops, own, strict=True)
-        )
-
-
-def _has_started(content: Content) -> bool:
-    return all(label != TAGGED for label, _ in content.hops[0].line)
-
-
-_known: dict[Shape, Structure] = {}
-
-
-def structure_of(shape: Shape) -> Structure:
-    """Small structures are kept, but never with a user's function, which may answer otherwise next time."""
-    if any(hop.policy is not None or hop.discipline is not None for hop in shape.hops):
-        return Structure(shape)
-    if (structure := _known.get(shape)) is None:
-        structure = Structure(shape)
-        if structure.ages.states <= _KEPT_STATES:
-            if len(_known) >= _KEPT_SHAPES:
-                _known.clear()
-            _known[shape] = structure
-    return structure
+def _numbered(patterns: list[Pattern], pattern: Pattern) -> int:
+    """Appends the pattern, and returns its index."""
+    patterns.append(pattern)
+    return len(patterns) - 1

@@ -1,3 +1,5 @@
+"""The absorbing-chain method with one server: known results, refusals, policies, and the cache of state spaces."""
+
 import functools
 import math
 import pickle
@@ -128,9 +130,9 @@ def test_markov_arrivals_that_are_poisson():
         (Queue([M] * 250, erlang(1, 2), 2, policy=policies.self_preempt), "transitions.*simulate"),
         (Queue([erlang(1, 20)] * 3, erlang(1, 20)), "densely linked.*simulate"),
         (Queue(M, M, servers=10_000), "busy servers.*simulate"),
-        (Queue(M, M, then=[Hop(M)] * 30), "contents of its hops.*simulate"),
-        (Queue([M, M], M, 2000), "contents.*simulate"),
-        (Queue(M, M, 700, preempt=0.5, loss=0.5), "contents.*simulate"),
+        (Queue(M, M, then=[Hop(M)] * 30), "configurations of its hops.*simulate"),
+        (Queue([M, M], M, 2000), "configurations.*simulate"),
+        (Queue(M, M, 700, preempt=0.5, loss=0.5), "configurations.*simulate"),
         (Queue(M, M, 3, discipline=disciplines.max_age_first), r"max_age_first reads packet\.age.*simulate"),
         (Queue([M, M], M, 3, discipline=disciplines.cyclic([0, 1])), r"packet\.turn.*simulate"),
     ],
@@ -146,7 +148,7 @@ def test_mfq_refuses_other_queues():
             solve(queue, "mfq")
 
 
-def test_a_policy_that_tosses_its_own_coin_is_caught():
+def test_a_policy_that_draws_its_own_random_numbers_is_caught():
     coin = random.Random(0)
     with pytest.raises(PolicyError, match="chance"):
         solve(Queue(M, M, policy=lambda state: PREEMPT if coin.random() < 0.3 else DROP))
@@ -178,15 +180,15 @@ def test_a_changed_policy_is_asked_again():
     assert [before, solve(queue).aoi.mean()] == pytest.approx([2.5, 2], rel=1e-12)
 
 
-def test_queues_of_one_shape_keep_their_own_numbers():
+def test_queues_of_one_shape_keep_their_own_parameters():
     for rate, p, loss in (1, 1, 0), (3, 1, 0), (3, 1, 0.25), (2, 1, 0.5), (2, 1, 0.75):
         queue = Queue(exponential(rate), M, preempt=p, loss=loss, attempts=math.inf)
         assert solve(queue).aoi.mean() == pytest.approx(1 / rate + 1 / (1 - loss), rel=1e-12)
 
 
 @pytest.mark.parametrize("capacity", [1, 2, 4])
-def test_a_remembered_layout_takes_new_chances_and_new_zeros(capacity):
-    """A policy's chain is never remembered, and holds its chances as plain numbers."""
+def test_a_cached_layout_takes_new_probabilities_and_new_zeros(capacity):
+    """A policy's chain is never cached, and holds its probabilities as plain numbers."""
     shapes = set()
     for p, r, loss, scov in (0.3, 0.6, 0.1, 0.5), (0.9, 0.2, 0.7, 0.5), (1e-9, 0.999, 0.5, 0.6), (0.5, 0.5, 0.5, 3):
         queue = Queue(M, two_moment(1, scov), capacity, p, r, loss)
@@ -218,14 +220,14 @@ def thinning(state):
 @pytest.mark.parametrize(
     ("fields", "chains"),
     [
-        ({"replace": 0.5, "loss": 0.1}, ("ages", "journey")),
-        ({"preempt": 0.5, "replace": 0.5}, ("ages", "journey")),
-        ({"policy": thinning, "loss": 0.1}, ("ages", "journey")),
-        ({"servers": 3, "loss": 0.1, "attempts": math.inf}, ("ages", "journey")),
-        ({"discipline": disciplines.newest_first}, ("ages",)),
+        ({"replace": 0.5, "loss": 0.1}, ("age_chain", "sojourn_chain")),
+        ({"preempt": 0.5, "replace": 0.5}, ("age_chain", "sojourn_chain")),
+        ({"policy": thinning, "loss": 0.1}, ("age_chain", "sojourn_chain")),
+        ({"servers": 3, "loss": 0.1, "attempts": math.inf}, ("age_chain", "sojourn_chain")),
+        ({"discipline": disciplines.newest_first}, ("age_chain",)),
     ],
 )
-def test_states_grow_in_step_with_the_capacity(fields, chains):
+def test_states_grow_linearly_with_the_capacity(fields, chains):
     built = [state_space.Structure(split(Queue(M, M, capacity, **fields), 0)[0]) for capacity in (20, 40, 60)]
     for chain in chains:
         assert np.diff([getattr(each, chain).states for each in built], 2) == 0

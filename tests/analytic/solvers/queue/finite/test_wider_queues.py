@@ -1,4 +1,4 @@
-"""Servers, hops, disciplines, attempts and unlike sources, against reference values, theory and the simulator."""
+"""Servers, hops, disciplines, attempts and heterogeneous sources, against reference values, theory and simulation."""
 
 import functools
 import json
@@ -34,7 +34,7 @@ from analytic import (
 )
 from analytic.errors import InfiniteAge
 from analytic.solvers.queue.finite import configurations, state_space
-from analytic.solvers.queue.finite.configurations import FRESH, OVERTAKEN, SHOWN, STALE
+from analytic.solvers.queue.finite.configurations import DELIVERED, FRESH, OVERTAKEN, STALE, Plan
 from simulate import run
 
 M = exponential(1)
@@ -59,7 +59,7 @@ def test_preemptive_servers(load, servers):
     assert_allclose(solve(Queue(exponential(load), M, servers=servers, preempt=1)).aoi.mean(), mean, rtol=1e-12)
 
 
-def test_a_stiff_line_of_preemptive_hops_adds_exponential_times():
+def test_a_stiff_tandem_of_preemptive_hops_adds_exponential_times():
     rates = np.array([1e-3, 1e6, 1, 1e-7])
     hops = [Hop(exponential(rate), preempt=1) for rate in rates[2:]]
     aoi = solve(Queue(exponential(rates[0]), exponential(rates[1]), preempt=1, then=hops)).aoi
@@ -68,7 +68,7 @@ def test_a_stiff_line_of_preemptive_hops_adds_exponential_times():
 
 
 @pytest.mark.parametrize("attempts", [math.inf, 10**9])
-def test_retries_without_end(attempts):
+def test_unlimited_retries(attempts):
     solution = solve(Queue(exponential(2), M, preempt=1, loss=0.3, attempts=attempts))
     assert_allclose(solution.aoi.mean(), 1 / 2 + 1 / 0.7, rtol=1e-12)
     assert solution.shares == pytest.approx({"delivered": 0.7 / 2.7, "stale": 0, "dropped": 2 / 2.7, "lost": 0})
@@ -91,7 +91,7 @@ def test_a_packet_that_only_preemption_removes():
     assert_allclose(solution.aoi.mean(), 1 / 2 + 1, rtol=1e-12)
 
 
-def test_several_steady_states_are_refused():
+def test_several_recurrent_classes_are_refused():
     """The second hop ends up holding source 1 or source 2 for ever, so source 0 starves either way."""
     with pytest.raises(NoExactSolution):
         solve(Queue([M] * 3, M, then=[Hop([M, M, exponential(2)], loss=[0, 1, 1], attempts=math.inf)]))
@@ -152,7 +152,7 @@ def queues(draw, last_places, periodic=False):
 def solved_if_small(queue, source, states):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(state_space, "MAX_STATES", states)
-        patch.setattr(state_space, "_known", {})
+        patch.setattr(state_space, "_cache", {})
         try:
             solution = solve(queue, source=source)
             return solution, solution.shares
@@ -173,23 +173,22 @@ def test_the_simulator_agrees(case):
         for value, estimate in (known.mean(), found.mean()), (known.sf(known.mean()), found.sf(known.mean())):
             # Two and a half half-widths are five standard errors.
             assert abs(estimate.value - value) <= 1.25 * (estimate.high - estimate.low) + 1e-12
-    for fate, share in shares.items():
-        assert sample.counts[fate] / sample.counts["generated"] == pytest.approx(share, abs=0.03)
+    for fate, fraction in shares.items():
+        assert sample.counts[fate] / sample.counts["generated"] == pytest.approx(fraction, abs=0.03)
 
 
 @given(queues(st.integers(2, 4)))
-def test_shortcuts_change_nothing(case):
+def test_lumping_is_exact(case):
+    def unlumped(absorbing):
+        return lambda dynamics: Plan(dynamics.until(absorbing, None), False)
+
     def values():
         solution, shares = solved_if_small(*case, 3000)
         times = solution.aoi, solution.peak, solution.delay, solution.wait
         return [*shares.values(), *np.ravel([time.moment([1, 3]) for time in times])]
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            configurations, "for_ages", lambda rules: configurations.Plan(rules.until({OVERTAKEN: STALE}, None), False)
-        )
-        patch.setattr(
-            configurations, "for_journeys", lambda rules: configurations.Plan(rules.until({SHOWN: FRESH}, None), False)
-        )
+        patch.setattr(configurations, "age_plan", unlumped({OVERTAKEN: STALE}))
+        patch.setattr(configurations, "sojourn_plan", unlumped({DELIVERED: FRESH}))
         in_full = values()
     assert_allclose(values(), in_full, rtol=1e-11)
