@@ -1,4 +1,14 @@
-"""Which exact solver takes a queue, or why none does."""
+"""Chooses the exact solver for a queue, or says why there is none.
+
+The first case that applies decides:
+
+    method "mfq"                  `theorems`
+    every capacity finite         `finite`
+    infinitely many servers       `pure_delay`
+    any other unlimited capacity  `infinite_buffer`
+
+All but `finite` are imported on first use, to keep start-up short.
+"""
 
 import dataclasses
 import math
@@ -17,24 +27,11 @@ from analytic.models.queue import Hop, Queue
 from analytic.solvers.queue.finite.solution import ChainSolution
 from analytic.solvers.solution import Solution, Sources
 
-# The exact result for source "all": a source picked at random in proportion to its weight.
-
-
-def distinct_sources(queue: Queue) -> dict[int, float]:
-    """The sources that count, with their weights. Of those that nothing tells apart, the first stands for all."""
-    reads_numbers = any(hop.policy is not None or hop.discipline is not None for hop in queue.hops)
-    firsts: dict[Hashable, int] = {}
-    weights: dict[int, float] = defaultdict(float)
-    for source, weight in enumerate(queue.source_weights):
-        if weight > 0:
-            traits = queue.sources[source], *((hop.service_of(source), hop.loss_of(source)) for hop in queue.hops)
-            weights[source if reads_numbers else firsts.setdefault(traits, source)] += weight
-    return weights
-
 
 def solve_queue(queue: Queue, method: str, source: Source) -> Solution:
+    """The solution for one source or for "all". Other sources are solved when `for_source` asks for them."""
     queue = _solvable(queue)
-    return Sources(queue, partial(_solve_one, queue, method), distinct_sources(queue)).solution(source)
+    return Sources(queue, partial(_solve_one, queue, method), _distinct_sources(queue)).solution(source)
 
 
 def _solve_one(queue: Queue, method: str, source: int) -> Solution:
@@ -62,8 +59,23 @@ def _solve_one(queue: Queue, method: str, source: int) -> Solution:
     return solve_unlimited_buffer(queue, source)
 
 
+def _distinct_sources(queue: Queue) -> dict[int, float]:
+    """The mixture for source "all": the sources of positive weight, with identical ones merged into the first.
+
+    A policy or a discipline can read a source's number, so with either no sources are merged.
+    """
+    has_functions = any(hop.policy is not None or hop.discipline is not None for hop in queue.hops)
+    firsts: dict[Hashable, int] = {}
+    weights: dict[int, float] = defaultdict(float)
+    for source, weight in enumerate(queue.source_weights):
+        if weight > 0:
+            traits = queue.sources[source], *((hop.service_of(source), hop.loss_of(source)) for hop in queue.hops)
+            weights[source if has_functions else firsts.setdefault(traits, source)] += weight
+    return weights
+
+
 def _solvable(queue: Queue) -> Queue:
-    """The same queue with every time phase-type, and with no unlimited capacity that it would never use."""
+    """An equivalent queue with phase-type times, in which an unlimited capacity that cannot fill is made finite."""
     first, *rest = (_solvable_hop(hop, len(queue.sources)) for hop in queue.hops)
     arrivals = [_solvable_arrivals(arrivals) for arrivals in queue.sources]
     if all(new is old for new, old in zip((first, *rest, *arrivals), (*queue.hops, *queue.sources), strict=True)):
@@ -78,9 +90,9 @@ def _solvable_hop(hop: Hop, sources: int) -> Hop:
         converted = [_phase_type(service) for service in services]
         changes["service"] = converted if isinstance(hop.service, tuple) else converted[0]
     if hop.capacity == math.inf and hop.servers < math.inf:
-        if hop.preempt == 1:
+        if hop.preempt == 1:  # no packet ever waits
             changes["capacity"] = hop.servers
-        elif hop.policy is policies.freshest:
+        elif hop.policy is policies.freshest:  # at most one packet of each source waits
             changes["capacity"] = hop.servers + sources
     if hop.deadline < math.inf and changes.get("capacity", hop.capacity) > hop.servers:
         raise NoExactSolution("a deadline has no exact solution; simulate the queue")

@@ -13,9 +13,9 @@ QUEUE = Queue([exponential(0.5), exponential(2), M], M, preempt=1, weights=[3, 1
 
 
 def test_it_is_the_mixture_of_the_sources():
-    whole = solve(QUEUE, source="all")
-    first, second = whole.for_source(0), solve(QUEUE, source=1)
-    assert whole.aoi.mean() == pytest.approx(0.75 * 9 + 0.25 * 2.25) == closed_form(QUEUE, "all")["aoi_mean"]
+    mixture = solve(QUEUE, source="all")
+    first, second = mixture.for_source(0), solve(QUEUE, source=1)
+    assert mixture.aoi.mean() == pytest.approx(0.75 * 9 + 0.25 * 2.25) == closed_form(QUEUE, "all")["aoi_mean"]
     for ask in (
         lambda result: result.aoi.moment(3),
         lambda result: result.peak.sf(np.array([1, 900])),
@@ -24,9 +24,9 @@ def test_it_is_the_mixture_of_the_sources():
         lambda result: result.aoi.expect(np.sqrt),
         lambda result: result.shares["dropped"],
     ):
-        assert ask(whole) == pytest.approx(0.75 * ask(first) + 0.25 * ask(second), rel=1e-12, abs=0)
-    assert whole.aoi.cdf(whole.aoi.ppf(0.3)) == pytest.approx(0.3)
-    assert set(whole.table(1, 0.5).source) == {"all"}
+        assert ask(mixture) == pytest.approx(0.75 * ask(first) + 0.25 * ask(second), rel=1e-12, abs=0)
+    assert mixture.aoi.cdf(mixture.aoi.ppf(0.3)) == pytest.approx(0.3)
+    assert set(mixture.table(1, 0.5).source) == {"all"}
 
 
 def test_a_starved_source_counts_only_if_it_has_weight():
@@ -44,7 +44,7 @@ def test_a_starved_source_counts_only_if_it_has_weight():
         {"capacity": 3, "discipline": disciplines.by_source},
     ],
 )
-def test_all_is_the_weighted_mean_whether_or_not_sources_are_alike(rules):
+def test_all_is_the_weighted_mean_whether_or_not_sources_are_identical(rules):
     result = solve(Queue([SLOW, SLOW, SLOW, exponential(0.1)], M, weights=[1, 2, 3, 4], **rules), source="all")
     parts = [result.for_source(source).aoi.sf(7) * (source + 1) / 10 for source in range(4)]
     assert result.aoi.sf(7) == pytest.approx(sum(parts), rel=1e-10)

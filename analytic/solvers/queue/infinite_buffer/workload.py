@@ -1,8 +1,24 @@
-"""The steady work in an unlimited one-server queue, together with the phase of its arrivals.
+"""The stationary workload of an FCFS queue with one server and unlimited capacity, jointly with the arrivals' phase.
 
-The work is a fluid. It falls at unit rate while the arrivals' phase moves. At an arrival that phase stands still, and
-the fluid rises through the phases of the packet's service. Ψ gives the falling phase in which a rise returns to its
-level. Nothing is subtracted but the load from 1, so stiffness costs no accuracy.
+Arrivals are Markovian and services phase-type. The workload becomes a Markov fluid queue with drifts ±1 if each of its
+jumps is replaced by a rise of the same height. The level falls while the arrivals' phase evolves. At an arrival that
+phase is frozen, and the level rises while the packet's service runs through its phases. Censoring the rises gives back
+the workload.
+
+Let T₊₊, T₊₋, T₋₊ and T₋₋ be the blocks of the generator, by rising (+) and falling (−) phases. Ψᵢⱼ is the probability
+that the fluid, from the rising phase i, first returns to its level in the falling phase j. It is the minimal
+non-negative solution of the Riccati equation
+
+    T₊₋ + T₊₊·Ψ + Ψ·T₋₋ + Ψ·T₋₊·Ψ = 0,
+
+and is found by the doubling algorithm. With the load ρ, the row of probabilities of an empty queue and the density of
+the workload are
+
+    idle = (1 − ρ)·(the stationary distribution of T₋₋ + T₋₊·Ψ),
+    f(x) = idle·T₋₊·exp(Kx)·Ψ,  where K = T₊₊ + Ψ·T₋₊.
+
+Matrices are held without their diagonals, and inverted as in GTH elimination. No cancellation occurs but in 1 − ρ, so a
+stiff queue loses no accuracy.
 """
 
 import math
@@ -20,13 +36,17 @@ from analytic.markov.chains import inverse, off_diagonal
 from analytic.markov.elimination import sparse_rates_of, stationary
 from analytic.models.queue import Hop
 
-# A queue's sources and services as small dense matrices.
+_MAX_PHASES = 800
+_MAX_DOUBLINGS = 200
 
 
 class Process(NamedTuple):
-    """Arrivals: `hidden` moves bring none. An arrival leaves a phase by `fire`, and `resume` then gives the next.
+    """A Markovian arrival process (D₀, D₁), with D₁ factored as `fire @ resume`.
 
-    Their product is the matrix of arrivals. A renewal process has one row in `resume`, which keeps the fluid small.
+    Attributes:
+        hidden: The off-diagonal part of D₀: the phase transitions without an arrival.
+        fire: The rates at which an arrival leaves each phase.
+        resume: The distribution of the next phase. A renewal process has one row, which keeps the fluid queue small.
     """
 
     hidden: Floats
@@ -35,6 +55,7 @@ class Process(NamedTuple):
 
     @property
     def arriving(self) -> Floats:
+        """D₁."""
         return self.fire @ self.resume
 
 
@@ -46,28 +67,28 @@ def process_of(arrivals: Arrivals) -> Process:
 
 
 class Outcome(NamedTuple):
-    """One fate of a packet: its chance, and given that, the packet's time on the server over all its attempts."""
+    """Delivery or loss: its probability, and the packet's total service time over all attempts, given that outcome."""
 
     chance: float
     service: PhaseType
 
 
 def outcomes(hop: Hop, source: int) -> tuple[Outcome, Outcome]:
-    """For a packet that is delivered, and for one that is lost. If both can be, their times differ only in `alpha`."""
+    """The outcomes (delivered, lost) of a source's packet. If both can occur, their times differ only in `alpha`."""
     service, loss, attempts = hop.service_of(source), hop.loss_of(source), hop.attempts
     assert isinstance(service, PhaseType)
     if attempts == 1 or loss == 0:
         return Outcome(1 - loss, service), Outcome(loss, service)
     again = np.outer(service.exits, service.alpha)
-    if loss**attempts == 0:
-        endless = PhaseType(service.alpha, service.matrix + loss * again, (1 - loss) * service.exits)
-        return Outcome(1.0, endless), Outcome(0.0, service)
+    if loss**attempts == 0:  # unlimited attempts, or so many that the probability of losing all underflows
+        until_success = PhaseType(service.alpha, service.matrix + loss * again, (1 - loss) * service.exits)
+        return Outcome(1.0, until_success), Outcome(0.0, service)
     if attempts * service.order > MAX_ORDER:
         raise NoExactSolution(
             f"{attempts} attempts at a service of order {service.order} pass the limit of {MAX_ORDER:,} phases; "
             "simulate the queue"
         )
-    # Block k holds the packets that have k attempts to go after this one.
+    # In block k, the packet has k more attempts to make after this one.
     count = int(attempts)
     matrix = np.kron(np.eye(count), service.matrix) + np.kron(np.eye(count, k=-1), again)
     exits = np.kron(np.eye(count)[0], service.exits)
@@ -78,7 +99,7 @@ def outcomes(hop: Hop, source: int) -> tuple[Outcome, Outcome]:
 
 
 def mixed(weights: list[float], parts: list[PhaseType]) -> PhaseType:
-    """One of the parts, drawn in proportion to the weights."""
+    """The mixture of the parts, in proportion to the weights."""
     if len(parts) == 1:
         return parts[0]
     alpha = np.concatenate([weight / sum(weights) * part.alpha for weight, part in zip(weights, parts, strict=True)])
@@ -86,12 +107,8 @@ def mixed(weights: list[float], parts: list[PhaseType]) -> PhaseType:
     return PhaseType(alpha, matrix, np.concatenate([part.exits for part in parts]))
 
 
-MAX_PHASES = 800
-_MAX_DOUBLINGS = 200
-
-
 class Stream(NamedTuple):
-    """Arrivals of one kind on the joint phase of all sources, as in `Process`, and the work that each brings."""
+    """One class of packets: its D₁ on the joint phase of all sources, factored as in `Process`, and its service."""
 
     fire: Floats
     resume: Floats
@@ -99,8 +116,14 @@ class Stream(NamedTuple):
 
 
 class Workload(NamedTuple):
-    """With chance `idle[i]` there is no work and the arrivals are in phase i. With chance `start[j, i]` they are in
-    phase i and the work lasts as long as a chain from phase j, with rates `moves` and `exits`."""
+    """The joint distribution of a phase-type workload and the arrivals' phase.
+
+    Attributes:
+        idle: The probability that the workload is zero and the arrivals are in phase i.
+        start: At [j, i], the probability that the workload starts in its phase j and the arrivals are in phase i.
+        moves: The off-diagonal rates among the workload's phases.
+        exits: Their exit rates.
+    """
 
     idle: Floats
     start: Floats
@@ -108,22 +131,14 @@ class Workload(NamedTuple):
     exits: Floats
 
 
-def fluid_blocks(streams: Sequence[Stream]) -> tuple[Floats, Floats, Floats]:
-    """The rates among the rising phases, from them to the falling ones, and back."""
-    rising = [np.kron(np.eye(len(stream.resume)), off_diagonal(stream.service.matrix)) for stream in streams]
-    to_falling = [np.kron(stream.resume, stream.service.exits[:, None]) for stream in streams]
-    to_rising = [np.kron(stream.fire, stream.service.alpha) for stream in streams]
-    return block_diag(*rising), np.vstack(to_falling), np.hstack(to_rising)
-
-
 def steady_workload(hidden: Floats, streams: Sequence[Stream], load: float) -> Workload:
-    """`hidden` holds the arrivals' changes of phase that bring no packet."""
+    """The stationary workload. `hidden` holds the transitions of the joint arrival phase without an arrival."""
     check_phases(len(hidden) + sum(len(stream.resume) * stream.service.order for stream in streams))
     rising, to_falling, to_rising = fluid_blocks(streams)
     returns = first_returns(np.block([[rising, to_falling], [to_rising, hidden]]), len(rising))
     idle = (1 - load) * stationary(sparse_rates_of(hidden + to_rising @ returns))
-    # The density of the work at x is idle·to_rising·exp(Kx)·Ψ. Reversed in x, that is a phase-type distribution,
-    # in which each phase weighs as much as the server's time in it.
+    # K need not be a subgenerator, but its time reversal is one. The reversal is with respect to `mass`, the fraction
+    # of time that the server spends in each rising phase.
     time_rising = to_rising @ inverse(rising, to_falling.sum(axis=1))
     mass = stationary(sparse_rates_of(hidden + time_rising @ to_falling)) @ time_rising
     used = mass > 0
@@ -132,19 +147,23 @@ def steady_workload(hidden: Floats, streams: Sequence[Stream], load: float) -> W
     return Workload(idle, mass[:, None] * returns[used], K.T * mass / mass[:, None], (idle @ to_rising)[used] / mass)
 
 
-def check_phases(count: int) -> None:
-    if count > MAX_PHASES:
-        raise NoExactSolution(
-            f"the unlimited queue has {count:,} phases of arrivals and service, past the limit of {MAX_PHASES:,}; "
-            "lower the phase-type orders, or simulate the queue"
-        )
+def fluid_blocks(streams: Sequence[Stream]) -> tuple[Floats, Floats, Floats]:
+    """T₊₊ without its diagonal, T₊₋ and T₋₊."""
+    rising = [np.kron(np.eye(len(stream.resume)), off_diagonal(stream.service.matrix)) for stream in streams]
+    to_falling = [np.kron(stream.resume, stream.service.exits[:, None]) for stream in streams]
+    to_rising = [np.kron(stream.fire, stream.service.alpha) for stream in streams]
+    return block_diag(*rising), np.vstack(to_falling), np.hstack(to_rising)
 
 
 def first_returns(rates: Floats, rising: int) -> Floats:
-    """Ψ, by the doubling algorithm. `rates` has the rising phases first, and may be a stack of complex matrices.
+    """Ψ, by the doubling algorithm.
 
-    E, G, H and F are the blocks of a stochastic matrix: from a rising phase to cross a band of levels (E) or to return
-    (G), and from a falling one to return (H) or to cross (F). Each pass doubles the band.
+    `rates` is the generator without its diagonal, with its `rising` phases first. It may be a stack of complex
+    matrices.
+
+    The iteration starts from the generator's Cayley transform, a stochastic matrix. Its blocks are the probabilities of
+    crossing a band of levels or of returning to the side of entry: from a rising phase E crosses and G returns, and
+    from a falling phase F crosses and H returns. Each step doubles the band, so E tends to 0 and G to Ψ.
     """
     outflow = rates.sum(axis=-1)
     speed = 2 * np.abs(outflow).max(axis=-1, keepdims=True) * np.ones(outflow.shape)
@@ -160,3 +179,11 @@ def first_returns(rates: Floats, rising: int) -> Floats:
         up, down = E + E @ G @ bounces @ H, F @ bounces
         P = np.block([[up @ E, G + up @ G @ F], [H + down @ H @ E, down @ F]])
     raise NoExactSolution("the unlimited queue is too near to instability to solve; give a finite capacity")
+
+
+def check_phases(count: int) -> None:
+    if count > _MAX_PHASES:
+        raise NoExactSolution(
+            f"the unlimited queue has {count:,} phases of arrivals and service, past the limit of {_MAX_PHASES:,}; "
+            "lower the phase-type orders, or simulate the queue"
+        )

@@ -57,11 +57,11 @@ def test_chain_keeps_its_digits_at_any_load_and_unit(load, scov, unit, p):
     st.sampled_from([0, 0.3, 1]),
     st.booleans(),
 )
-def test_mfq_is_never_silently_wrong(load, scov, arrival_scov, unit, chance, buffered):
+def test_mfq_is_never_silently_wrong(load, scov, arrival_scov, unit, probability, buffered):
     if buffered:
-        queue = Queue(exponential(rate=load / unit), two_moment(unit, scov), 2, replace=chance)
+        queue = Queue(exponential(rate=load / unit), two_moment(unit, scov), 2, replace=probability)
     else:
-        queue = Queue(two_moment(unit / load, arrival_scov), two_moment(unit, scov), preempt=chance)
+        queue = Queue(two_moment(unit / load, arrival_scov), two_moment(unit, scov), preempt=probability)
     chain = solve(queue)
     for name in ("aoi", "peak", "delay", "wait"):
         exact = getattr(chain, name)
@@ -71,8 +71,8 @@ def test_mfq_is_never_silently_wrong(load, scov, arrival_scov, unit, chance, buf
                 fluid = getattr(solve(queue, "mfq"), name)
                 for method, *arguments in questions:
                     assert_allclose(getattr(fluid, method)(*arguments), getattr(exact, method)(*arguments), rtol=1e-6)
-        except (AccuracyWarning, NoExactSolution) as complaint:
-            assert "chain" in str(complaint)
+        except (AccuracyWarning, NoExactSolution) as error:
+            assert "chain" in str(error)
 
 
 @given(decades(-6, 4), st.sampled_from([0.02, 0.3, 1, 5, 1e6]), st.sampled_from([(1, 1, 0), (2, 0, 1)]))
@@ -88,7 +88,7 @@ def test_a_long_buffer_neither_overflows_nor_underflows(load):
     assert_allclose(exact.delay.mean(), delay, rtol=1e-10)
 
 
-def test_the_three_ways_to_a_tail_agree(monkeypatch):
+def test_the_three_methods_for_a_tail_agree(monkeypatch):
     queue = Queue(erlang(0.1, 10), erlang(1, 16), preempt=1)
     settled = solve(queue).aoi
     x = settled.mean() * np.array([1e-3, 1, 90])

@@ -127,5 +127,5 @@ def test_a_diverging_moment_is_infinite():
         Queue([at_will(), M], M),
     ],
 )
-def test_no_formula_is_stretched_over_another_queue(queue):
+def test_no_formula_is_applied_outside_its_assumptions(queue):
     assert closed_form(queue) == {}

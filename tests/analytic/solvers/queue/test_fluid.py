@@ -1,3 +1,5 @@
+"""Markov fluid queues and matrix-exponential distributions, against known solutions and the balance equations."""
+
 import numpy as np
 import pytest
 from hypothesis import given

@@ -1,4 +1,4 @@
-"""The best preemption rule, against reference values, formulas and the simulator."""
+"""The optimal preemption policy, against reference values, formulas and the simulator."""
 
 import math
 import pickle
@@ -44,7 +44,7 @@ def test_reference_values_in_any_unit(rate, service, value):
         (2, deterministic(1), 0, lambda x: x > 0.5, 1),
     ],
 )
-def test_the_interval_holds_a_known_optimum(rate, service, loss, penalty, value):
+def test_the_interval_contains_a_known_optimum(rate, service, loss, penalty, value):
     best = best_policy(Queue(exponential(rate), service, loss=loss), penalty)
     assert best.low <= value <= best.high <= best.low + 2e-3 * value
 
@@ -53,7 +53,7 @@ def test_the_interval_holds_a_known_optimum(rate, service, loss, penalty, value)
     ("rate", "service", "loss"),
     [(2, pareto(1, 10), 0.3), (20, empirical([0, 0.3, 0.3, 5]), 0), (2, stats.poisson(2, loc=0.5), 0)],
 )
-def test_simulating_the_rule_confirms_its_value(rate, service, loss):
+def test_simulating_the_policy_confirms_its_value(rate, service, loss):
     best = best_policy(Queue(exponential(rate), service, loss=loss))
     mean = run(pickle.loads(pickle.dumps(best.model)), 1_000_000, seed=1, engine="compiled").aoi.mean()
     assert abs(mean.value - best.value) <= mean.high - mean.low < 0.02 * best.value

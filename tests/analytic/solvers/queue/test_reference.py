@@ -46,8 +46,8 @@ def test_mfq_has_six_digits_or_names_chain(case):
     try:
         with warnings.catch_warnings(action="error"):
             compare(solve(build(case), "mfq"), case, 1e-6, 1e-6)
-    except (AccuracyWarning, NoExactSolution) as complaint:
-        assert "chain" in str(complaint)
+    except (AccuracyWarning, NoExactSolution) as error:
+        assert "chain" in str(error)
 
 
 @pytest.mark.parametrize("case", CASES)
