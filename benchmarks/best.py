@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from analytic import Network
-from analytic.solvers.network.mdp import Cut, CutNetwork, sender
+from analytic.solvers.network.mdp import Levels, TruncatedMdp, sender
 from analytic.solvers.optimal import Cost
-from analytic.solvers.truncation import Budget
+from analytic.solvers.truncation import WorkLimit
 from benchmarks.harness import Bench, fresh, middle, table
 from benchmarks.timing import timed
 
-SUCCESS, WEIGHTS, CUT, TOLERANCE = [0.9, 0.5, 0.6], [1, 2, 3], 50, 1e-6
+SUCCESS, WEIGHTS, LEVEL, TOLERANCE = [0.9, 0.5, 0.6], [1, 2, 3], 50, 1e-6
 SEARCHES = [
     "best_policy(Network([0.9, 0.5, 0.6], weights=[1, 2, 3]))",
     "best_policy(Network([0.3, 0.2, 0.1]))",
@@ -24,10 +24,12 @@ SEARCHES = [
 ]
 
 
-def cut_at_fifty() -> float:
+def truncated_at_fifty() -> float:
     network = Network(SUCCESS, weights=WEIGHTS)
     senders = [sender(network, number) for number in range(len(SUCCESS))]
-    low, high = CutNetwork(senders, [Cut(CUT, 0)] * len(senders), 1, Cost(None), Budget()).solve(0, floor=TOLERANCE)
+    low, high = TruncatedMdp(senders, [Levels(LEVEL, 0)] * len(senders), 1, Cost(None), WorkLimit()).solve(
+        0, floor=TOLERANCE
+    )
     return (low + high) / 2
 
 
@@ -35,8 +37,8 @@ def _beside_mdpsolver(bench: Bench) -> Iterator[tuple[Any, ...]]:
     for algorithm in "mpi", "vi":
         rounds = []
         for _ in range(3):
-            ours, value = timed(cut_at_fifty, budget=0.5)
-            theirs, their_value = bench.peer("mdp.best_schedule", SUCCESS, WEIGHTS, CUT, TOLERANCE, algorithm)
+            ours, value = timed(truncated_at_fifty, budget=0.5)
+            theirs, their_value = bench.peer("mdp.best_schedule", SUCCESS, WEIGHTS, LEVEL, TOLERANCE, algorithm)
             np.testing.assert_allclose(value, their_value, atol=2 * TOLERANCE, rtol=0)
             rounds.append((ours, theirs))
         seconds = np.median(rounds, axis=0).tolist()

@@ -16,7 +16,7 @@ from analytic.solvers.discrete_time.age_distribution import divergence
 
 # The function of the age whose mean is to be least.
 
-_FAR = 1e30  # an age that stands in for infinity, at which x / (1 + x) still has a value
+_HUGE_AGE = 1e30  # an age that stands in for infinity, at which x / (1 + x) still has a value
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,8 @@ class Cost:
 
     def at_infinity(self) -> float:
         """The cost of a source that never delivers."""
-        far, farther = self([math.sqrt(_FAR), _FAR])
-        return float(farther) if math.isclose(far, farther, rel_tol=1e-7, abs_tol=1e-12) else math.inf
+        large, larger = self([math.sqrt(_HUGE_AGE), _HUGE_AGE])
+        return float(larger) if math.isclose(large, larger, rel_tol=1e-7, abs_tol=1e-12) else math.inf
 
     def diverges(self, decay: float) -> bool:
         """Whether its mean is proved infinite under any tail that falls no faster than by this factor each slot."""

@@ -14,16 +14,16 @@ import numpy as np
 
 from analytic.errors import AccuracyWarning, NoExactSolution
 
-FAINT = 1e-280  # chances below this are not told from 0
+NEGLIGIBLE = 1e-280  # chances below this are not told from 0
 
-Cut = TypeVar("Cut")
+_Solved = TypeVar("Cut")
 
 
 class OutOfReach(NoExactSolution):
     """No deeper cut can be made. The message is a clause that names the cause."""
 
 
-class Budget:
+class WorkLimit:
     """The time and memory for all the cuts of one model.
 
     Time is counted work, never read from a clock, so that no answer depends on the machine or its load. The unit is
@@ -31,23 +31,23 @@ class Budget:
     message of the OutOfReach that is raised if the work is too much.
     """
 
-    TRIAL = 3.5  # seconds, for work that may come to nothing
-    MOST = 60.0  # seconds, for work that is forecast to give the answer
-    MEMORY = 1.7e9
+    TRIAL_SECONDS = 3.5  # seconds, for work that may come to nothing
+    MAX_SECONDS = 60.0  # seconds, for work that is forecast to give the answer
+    MAX_BYTES = 1.7e9
 
     def __init__(self) -> None:
         self.spent = 0.0
-        self._allowed = self.TRIAL
+        self._allowed = self.TRIAL_SECONDS
 
     def plan(self, seconds: float, memory: float, cause: str) -> None:
         """Takes a forecast of all that the answer still needs. If it fits, that much is allowed, and a trial more."""
-        if not (self.spent + seconds <= self.MOST and memory <= self.MEMORY):
+        if not (self.spent + seconds <= self.MAX_SECONDS and memory <= self.MAX_BYTES):
             raise OutOfReach(cause)
-        self._allowed = min(max(self._allowed, self.spent + seconds + self.TRIAL), self.MOST)
+        self._allowed = min(max(self._allowed, self.spent + seconds + self.TRIAL_SECONDS), self.MAX_SECONDS)
 
     def check(self, seconds: float, memory: float, cause: str) -> None:
         """Takes a forecast of work that is not worth beginning unless it can be finished."""
-        if not (self.spent + seconds <= self._allowed and memory <= self.MEMORY):
+        if not (self.spent + seconds <= self._allowed and memory <= self.MAX_BYTES):
             raise OutOfReach(cause)
 
     def spend(self, seconds: float, memory: float, cause: str) -> None:
@@ -56,7 +56,7 @@ class Budget:
         self.spent += seconds
 
 
-class Reading(NamedTuple):
+class Approximation(NamedTuple):
     """What one cut answers. The numbers may be arrays of one shape.
 
     Attributes:
@@ -66,12 +66,12 @@ class Reading(NamedTuple):
     """
 
     value: Any
-    unseen: Any
+    error: Any
     scale: Any = None
-    is_proved: bool = False
+    is_exact: bool = False
 
 
-class Verdict(NamedTuple):
+class Convergence(NamedTuple):
     """The value at the first depth that confirms the one before, or else at the last in reach.
 
     Attributes:
@@ -83,17 +83,17 @@ class Verdict(NamedTuple):
     value: Any
     depth: int
     change: float
-    unseen: float
+    error: float
     obstacle: NoExactSolution | None = None
 
     def or_warn(self, what: str) -> Any:
         """The value. Unless it is confirmed, it comes with an AccuracyWarning about `what`, such as "this tail"."""
         if self.obstacle:
-            doubt = f"the two deepest cuts differ by {self.change:.1g} of its value"
-            if self.unseen > self.change:
-                hidden = f"{self.unseen:.1g} of it" if self.unseen < 1 else "more than all of it"
-                doubt += f", and states too rare to explore may hold {hidden}"
-            message = f"{what} is not confirmed: {doubt}. No deeper cut is made, as {self.obstacle}"
+            details = f"the two deepest cuts differ by {self.change:.1g} of its value"
+            if self.error > self.change:
+                amount = f"{self.error:.1g} of it" if self.error < 1 else "more than all of it"
+                details += f", and states too rare to explore may hold {amount}"
+            message = f"{what} is not confirmed: {details}. No deeper cut is made, as {self.obstacle}"
             warnings.warn(message, AccuracyWarning, stacklevel=3)
         return self.value
 
@@ -104,63 +104,63 @@ class Verdict(NamedTuple):
         return self.value
 
 
-def confirm(read: Callable[[int], Reading], accuracy: float) -> Verdict:
+def confirm(read: Callable[[int], Approximation], accuracy: float) -> Convergence:
     """Reads the cuts at depths 0, 1, 2, … until one confirms the one before to that relative accuracy.
 
     Each cut must leave out at most about a tenth of what the one before did. Where a depth is out of reach, `read`
     raises NoExactSolution, as a `Budget` does. That passes through if there are not even two cuts to compare.
     """
     before = read(0)
-    verdict = Verdict(before.value, 0, 0.0, 0.0)
-    while not before.is_proved:
+    result = Convergence(before.value, 0, 0.0, 0.0)
+    while not before.is_exact:
         try:
-            reading = read(verdict.depth + 1)
+            answer = read(result.depth + 1)
         except NoExactSolution as obstacle:
-            if verdict.depth == 0:
+            if result.depth == 0:
                 raise
-            return verdict._replace(obstacle=obstacle)
-        change, unseen = (0.0, 0.0) if reading.is_proved else _doubts(before, reading)
-        before, verdict = reading, Verdict(reading.value, verdict.depth + 1, change, unseen)
-        if change <= accuracy and unseen <= accuracy:
+            return result._replace(obstacle=obstacle)
+        change, error = (0.0, 0.0) if answer.is_exact else _relative_errors(before, answer)
+        before, result = answer, Convergence(answer.value, result.depth + 1, change, error)
+        if change <= accuracy and error <= accuracy:
             break
-    return verdict
+    return result
 
 
-class Cuts(Generic[Cut]):
+class Truncations(Generic[_Solved]):
     """Ever deeper cuts of one model. Each is made when first needed and kept, so no answer depends on earlier ones."""
 
-    def __init__(self, deeper: Iterator[Cut]) -> None:
-        self._deeper = deeper
-        self._made: list[Cut] = []
+    def __init__(self, sequence: Iterator[_Solved]) -> None:
+        self._sequence = sequence
+        self._solved: list[_Solved] = []
         self._obstacle = "the result is a copy, or its search was interrupted"
 
-    def at(self, depth: int) -> Cut:
+    def at(self, depth: int) -> _Solved:
         """Raises the NoExactSolution that ended `deeper`, if that came before this depth."""
-        while depth >= len(self._made):
+        while depth >= len(self._solved):
             try:
-                self._made.append(next(self._deeper))
+                self._solved.append(next(self._sequence))
             except StopIteration:
                 raise OutOfReach(self._obstacle) from None
             except NoExactSolution as obstacle:
                 self._obstacle = str(obstacle)
                 raise
-        return self._made[depth]
+        return self._solved[depth]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_deeper": iter(())}
 
 
-def _doubts(before: Reading, reading: Reading) -> tuple[float, float]:
+def _relative_errors(before: Approximation, answer: Approximation) -> tuple[float, float]:
     """The change and what is unseen, as shares of the scale."""
-    scale = np.abs(reading.value if reading.scale is None else reading.scale)
+    scale = np.abs(answer.value if answer.scale is None else answer.scale)
 
-    def share(amount: Any) -> float:
-        shares = np.where(amount <= FAINT, 0, amount / scale)
-        return float(np.max(np.where(np.isnan(shares), np.inf, shares), initial=0))
+    def relative(amount: Any) -> float:
+        ratios = np.where(amount <= NEGLIGIBLE, 0, amount / scale)
+        return float(np.max(np.where(np.isnan(ratios), np.inf, ratios), initial=0))
 
     with np.errstate(all="ignore"):
-        change = np.where(reading.value == before.value, 0, np.abs(np.subtract(reading.value, before.value)))
-        return share(change), share(np.asarray(reading.unseen))
+        change = np.where(answer.value == before.value, 0, np.abs(np.subtract(answer.value, before.value)))
+        return relative(change), relative(np.asarray(answer.error))
 
 
 # Python's garbage collector, which would go through all the states of a search again and again.

@@ -15,12 +15,12 @@ from analytic.distributions.exact import plain
 from analytic.distributions.expectation import Function, growth_of, values_of, weighted
 from analytic.errors import AccuracyWarning
 from analytic.results import moments_table
-from analytic.solvers.truncation import FAINT, Reading, Verdict, confirm
+from analytic.solvers.truncation import NEGLIGIBLE, Approximation, Convergence, confirm
 
 # The chances of one source's ages in a cut chain, and what the cut could hide. Any slotted model's chain will do.
 
 
-class Table(NamedTuple):
+class TruncatedPmf(NamedTuple):
     """A distribution on 0, 1, 2, … and infinity.
 
     Attributes:
@@ -31,63 +31,65 @@ class Table(NamedTuple):
         caveat: What each answer must warn of, such as starving that is not proved.
     """
 
-    chances: Floats
-    beyond: Floats
+    probabilities: Floats
+    overflow: Floats
     infinite: float = 0.0
     least_decay: float = 0.0
     caveat: str = ""
 
     @property
-    def is_whole(self) -> bool:
-        return not self.beyond.any()
+    def is_exact(self) -> bool:
+        return not self.overflow.any()
 
-    def head(self, ages: Floats) -> Floats:
+    def cdf(self, ages: Floats) -> Floats:
         """P(X ≤ age), for whole ages from −1."""
-        return np.append(0, self.chances.cumsum())[self._places(ages)]
+        return np.append(0, self.probabilities.cumsum())[self._indices(ages)]
 
-    def tail(self, ages: Floats) -> Floats:
+    def sf(self, ages: Floats) -> Floats:
         """P(X > age), likewise."""
-        head = self.head(ages)
-        finite = np.append(self.chances[::-1].cumsum()[::-1], 0)[self._places(ages)]
+        head = self.cdf(ages)
+        finite = np.append(self.probabilities[::-1].cumsum()[::-1], 0)[self._indices(ages)]
         return np.where(head < 0.5, 1 - head, finite + self.infinite)
 
-    def hidden(self, function: Function) -> float:
+    def truncation_error(self, function: Function) -> float:
         """How much of the mean of |function| the cut could hide.
 
         It tells whether the cut reaches far enough for this function, and is never part of an answer.
         """
-        if self.is_whole:
+        if self.is_exact:
             return 0.0
-        ages, leak = np.arange(len(self.chances)), self.beyond.sum()
+        ages, leak = np.arange(len(self.probabilities)), self.overflow.sum()
         oldest = ages[3 * len(ages) // 4 :]
-        passing = self.beyond[oldest].sum()
-        fall = passing / (passing + self.chances[oldest].sum() + self.infinite + FAINT)
+        passing = self.overflow[oldest].sum()
+        fall = passing / (passing + self.probabilities[oldest].sum() + self.infinite + NEGLIGIBLE)
         decay = min(max(max(fall, leak) ** (1 / len(oldest)), self.least_decay), 1 - 1e-9)
         if divergence(function, decay):
             return math.inf
         # A tail may come in lumps, of which the next lies well past the oldest age seen. It is taken not to matter if
         # the last does not, or if the function is still small that far out.
-        last_lump = mean_size(function, oldest, self.chances[oldest])
-        next_lump = leak * np.abs(values_of(function, len(ages) * np.arange(1.0, 5.0))).max()
-        far_jump = leak * _far_rise(function, len(ages))
-        return mean_size(function, *self._ageing(decay)) + min(last_lump, next_lump) + far_jump
+        last_mode = _mean_abs(function, oldest, self.probabilities[oldest])
+        next_mode = leak * np.abs(values_of(function, len(ages) * np.arange(1.0, 5.0))).max()
+        distant_jump = leak * _distant_maximum(function, len(ages))
+        return _mean_abs(function, *self._extrapolated(decay)) + min(last_mode, next_mode) + distant_jump
 
-    def _ageing(self, decay: float) -> tuple[Floats, Floats]:
+    def _extrapolated(self, decay: float) -> tuple[Floats, Floats]:
         """Ages and their chances, if all that meets the cut went on ageing and thinned out by `decay` each slot."""
-        ages, rate = np.arange(len(self.chances)), -math.log(decay)
+        ages, rate = np.arange(len(self.probabilities)), -math.log(decay)
         with np.errstate(divide="ignore"):
-            inside = np.logaddexp.accumulate(np.log(self.beyond) + rate * ages) - rate * ages
-        steps = np.unique(np.rint(np.geomspace(1, max((inside[-1] - math.log(FAINT)) / rate, 1), 1000)))
+            inside = np.logaddexp.accumulate(np.log(self.overflow) + rate * ages) - rate * ages
+        steps = np.unique(np.rint(np.geomspace(1, max((inside[-1] - math.log(NEGLIGIBLE)) / rate, 1), 1000)))
         outside = np.exp(inside[-1] - rate * steps) * np.diff(steps, prepend=0)
         return np.append(ages, ages[-1] + steps), np.append(np.exp(inside), outside)
 
-    def _places(self, ages: Floats) -> Integers:
-        return np.minimum(ages + 1, len(self.chances)).astype(int)
+    def _indices(self, ages: Floats) -> Integers:
+        return np.minimum(ages + 1, len(self.probabilities)).astype(int)
 
 
-def mean_size(function: Function, ages: ArrayLike, chances: Floats) -> float:
+def _mean_abs(function: Function, ages: ArrayLike, probabilities: Floats) -> float:
     """The mean of |function|, which is called only at ages that have a chance."""
-    return float(np.abs(values_of(function, np.asarray(ages, dtype=float)[chances > 0])) @ chances[chances > 0])
+    return float(
+        np.abs(values_of(function, np.asarray(ages, dtype=float)[probabilities > 0])) @ probabilities[probabilities > 0]
+    )
 
 
 def divergence(function: Function, decay: float) -> float:
@@ -100,34 +102,34 @@ def divergence(function: Function, decay: float) -> float:
     return math.copysign(math.inf, growth.value) if outgrows else 0.0
 
 
-def _far_rise(function: Function, start: int) -> float:
+def _distant_maximum(function: Function, start: int) -> float:
     """The most that |function| reaches past `start`, less its growth as a power. This sees a jump however far out."""
     if growth_of(partial(values_of, function), 2**20):
         return 0.0  # it is no power
     ages = np.rint(np.geomspace(start, 1e12, 200))
     try:
-        sizes = np.abs(values_of(function, ages))
+        magnitudes = np.abs(values_of(function, ages))
     except ValueError:  # so far out, a function need not have a value
         return 0.0
-    if np.isinf(sizes).any():
+    if np.isinf(magnitudes).any():
         return math.inf
-    power = math.log(sizes[-1] / sizes[-2], ages[-1] / ages[-2]) if sizes[-1] > sizes[-2] > 0 else 0
-    return float((sizes * (start / ages) ** power).max())
+    power = math.log(magnitudes[-1] / magnitudes[-2], ages[-1] / ages[-2]) if magnitudes[-1] > magnitudes[-2] > 0 else 0
+    return float((magnitudes * (start / ages) ** power).max())
 
 
-def mixed(tables: Sequence[Table], weights: Sequence[float]) -> Table:
+def mixture(pmfs: Sequence[TruncatedPmf], weights: Sequence[float]) -> TruncatedPmf:
     """The weights are positive, and sum to 1."""
-    chances, beyond = np.zeros((2, max(len(table.chances) for table in tables)))
-    for table, weight in zip(tables, weights, strict=True):
-        chances[: len(table.chances)] += weight * table.chances
-        beyond[: len(table.beyond)] += weight * table.beyond
-    infinite = float(np.dot(weights, [table.infinite for table in tables]))
-    least_decay = max(table.least_decay for table in tables)
-    return Table(chances, beyond, infinite, least_decay, max(table.caveat for table in tables))
+    probabilities, overflow = np.zeros((2, max(len(pmf.probabilities) for pmf in pmfs)))
+    for pmf, weight in zip(pmfs, weights, strict=True):
+        probabilities[: len(pmf.probabilities)] += weight * pmf.probabilities
+        overflow[: len(pmf.overflow)] += weight * pmf.overflow
+    infinite = float(np.dot(weights, [pmf.infinite for pmf in pmfs]))
+    least_decay = max(pmf.least_decay for pmf in pmfs)
+    return TruncatedPmf(probabilities, overflow, infinite, least_decay, max(pmf.caveat for pmf in pmfs))
 
 
-ACCURACY = 1e-6  # relative, of all but the mean
-_HOPELESS = 0.05  # an expectation that is in this much doubt is refused
+_ACCURACY = 1e-6  # relative, of all but the mean
+_MAX_ERROR = 0.05  # an expectation that is in this much doubt is refused
 _ROUNDING = 2e-16  # of a chance near 1
 
 
@@ -143,46 +145,48 @@ class SlotDistribution:
         NoExactSolution: Not even the mean is confirmed.
     """
 
-    def __init__(self, table_at: Callable[[int], Table], accuracy_of_mean: float = ACCURACY) -> None:
-        self._table_at, self._first_depth = table_at, 0
-        verdict = self._confirm(_finite_mean, accuracy_of_mean)
-        self._finite_mean = float(verdict.or_refuse())
-        self._table = table_at(verdict.depth)
-        self._first_depth = verdict.depth if self._table.is_whole else verdict.depth - 1
+    def __init__(self, pmf_at: Callable[[int], TruncatedPmf], accuracy_of_mean: float = _ACCURACY) -> None:
+        self._pmf_at, self._first_depth = pmf_at, 0
+        result = self._confirm(_finite_mean, accuracy_of_mean)
+        self._finite_mean = float(result.or_refuse())
+        self._pmf = pmf_at(result.depth)
+        self._first_depth = result.depth if self._pmf.is_exact else result.depth - 1
 
     def pmf(self, x: ArrayLike) -> Any:
         """P(X = x)."""
         points = validation.points(x)
-        whole = (points == np.floor(points)) & (points >= 0) & (points < np.inf)
-        ages = np.where(whole, points, 0)
+        is_integer = (points == np.floor(points)) & (points >= 0) & (points < np.inf)
+        ages = np.where(is_integer, points, 0)
 
-        def question(table: Table) -> Reading:
-            chances = np.append(table.chances, 0)[np.minimum(ages, len(table.chances)).astype(int)]
-            chances = np.where(whole, chances, table.infinite * (points == np.inf))
-            return Reading(chances, table.beyond.sum(), table.tail(ages - 1))
+        def evaluate(pmf: TruncatedPmf) -> Approximation:
+            probabilities = np.append(pmf.probabilities, 0)[np.minimum(ages, len(pmf.probabilities)).astype(int)]
+            probabilities = np.where(is_integer, probabilities, pmf.infinite * (points == np.inf))
+            return Approximation(probabilities, pmf.overflow.sum(), pmf.sf(ages - 1))
 
-        return plain(self._confirm(question).or_warn("this chance"))
+        return plain(self._confirm(evaluate).or_warn("this chance"))
 
     def cdf(self, x: ArrayLike) -> Any:
         """P(X ≤ x)."""
         points = validation.points(x)
         ages = _floor(points)
 
-        def question(table: Table, least_scale: float) -> Reading:
-            head, tail = table.head(ages), table.tail(ages)
-            return Reading(np.where(head < 0.5, head, 1 - tail), table.beyond.sum(), np.maximum(tail, least_scale))
+        def evaluate(pmf: TruncatedPmf, least_scale: float) -> Approximation:
+            head, tail = pmf.cdf(ages), pmf.sf(ages)
+            return Approximation(
+                np.where(head < 0.5, head, 1 - tail), pmf.overflow.sum(), np.maximum(tail, least_scale)
+            )
 
         # `ppf` needs the last digits to find x again. Where they are out of reach, eight will do.
-        verdict = self._confirm(lambda table: question(table, 1e-9))
-        if verdict.obstacle:
-            verdict = self._confirm(lambda table: question(table, 1e-2))
-        return plain(np.where(points == np.inf, 1, verdict.or_warn("this chance")))
+        result = self._confirm(lambda pmf: evaluate(pmf, 1e-9))
+        if result.obstacle:
+            result = self._confirm(lambda pmf: evaluate(pmf, 1e-2))
+        return plain(np.where(points == np.inf, 1, result.or_warn("this chance")))
 
     def sf(self, x: ArrayLike) -> Any:
         """P(X > x), the violation probability."""
         points = validation.points(x)
-        verdict = self._confirm(lambda table: Reading(table.tail(_floor(points)), table.beyond.sum()))
-        return plain(np.where(points == np.inf, 0, verdict.or_warn("this tail")))
+        result = self._confirm(lambda pmf: Approximation(pmf.sf(_floor(points)), pmf.overflow.sum()))
+        return plain(np.where(points == np.inf, 0, result.or_warn("this tail")))
 
     def ppf(self, q: ArrayLike) -> Any:
         """The least x with P(X ≤ x) ≥ q."""
@@ -201,8 +205,8 @@ class SlotDistribution:
         return plain(np.reshape([self._moment(k) for k in orders], given.shape))
 
     def mean(self) -> float:
-        _warn_of(self._table.caveat)
-        return math.inf if self._table.infinite else self._finite_mean
+        _warn_of(self._pmf.caveat)
+        return math.inf if self._pmf.infinite else self._finite_mean
 
     def var(self) -> float:
         mean = self.mean()
@@ -214,8 +218,8 @@ class SlotDistribution:
 
     def expect(self, function: Function) -> float:
         """E[function(X)]. One that diverges is infinite where that is proved, and otherwise a ValueError."""
-        if not self._table.infinite and (endless := divergence(function, self._table.least_decay)):
-            return endless
+        if not self._pmf.infinite and (infinite := divergence(function, self._pmf.least_decay)):
+            return infinite
         return self._expect(function)
 
     def __repr__(self) -> str:
@@ -228,55 +232,58 @@ class SlotDistribution:
         return (1.0, self.mean())[order] if order < 2 else self.expect(lambda x: x**order)
 
     def _expect(self, function: Function, least_scale: float = 0.0) -> float:
-        def question(table: Table) -> Reading:
-            ages = np.append(np.arange(len(table.chances)), np.inf)
-            chances = np.append(table.chances, table.infinite)
-            value = weighted(function, ages, chances)
+        def evaluate(pmf: TruncatedPmf) -> Approximation:
+            ages = np.append(np.arange(len(pmf.probabilities)), np.inf)
+            probabilities = np.append(pmf.probabilities, pmf.infinite)
+            value = weighted(function, ages, probabilities)
             if math.isinf(value):
-                return Reading(value, 0.0, is_proved=True)
-            scale = max(mean_size(function, ages, chances), least_scale)
+                return Approximation(value, 0.0, is_exact=True)
+            scale = max(_mean_abs(function, ages, probabilities), least_scale)
             # A function that is 0 throughout the cut, such as x > 100, may be anything past it.
-            return Reading(value, table.hidden(function) + (0 if scale else table.beyond.sum()), scale)
+            return Approximation(value, pmf.truncation_error(function) + (0 if scale else pmf.overflow.sum()), scale)
 
-        verdict = self._confirm(question)
-        doubt = max(verdict.change, verdict.unseen)
+        result = self._confirm(evaluate)
+        error = max(result.change, result.error)
         # An indicator of ages out of reach has no digits either, but it is bounded by their chance.
-        if doubt > _HOPELESS and not self._table_at(self._first_depth + verdict.depth).hidden(function) < ACCURACY:
-            raise ValueError(f"the expectation diverges, or converges too slowly to compute: {verdict.obstacle}")
-        if math.isinf(verdict.value) and not self._table.infinite and growth_of(partial(values_of, function), 1):
+        if (
+            error > _MAX_ERROR
+            and not self._pmf_at(self._first_depth + result.depth).truncation_error(function) < _ACCURACY
+        ):
+            raise ValueError(f"the expectation diverges, or converges too slowly to compute: {result.obstacle}")
+        if math.isinf(result.value) and not self._pmf.infinite and growth_of(partial(values_of, function), 1):
             _warn_of("the expectation is taken to be infinite, as the function overflows at ages that occur")
-        return float(verdict.or_warn("this expectation"))
+        return float(result.or_warn("this expectation"))
 
     def _quantile(self, below: Floats, above: Floats) -> Any:
-        def question(table: Table) -> Reading:
-            ages = np.arange(len(table.chances))
+        def evaluate(pmf: TruncatedPmf) -> Approximation:
+            ages = np.arange(len(pmf.probabilities))
             # A chance that equals the level as far as it is known is taken to reach it.
-            from_below = np.searchsorted(table.head(ages), np.maximum(below * (1 - ACCURACY), 5e-324))
-            from_above = np.searchsorted(-table.tail(ages), -above * (1 + ACCURACY))
+            from_below = np.searchsorted(pmf.cdf(ages), np.maximum(below * (1 - _ACCURACY), 5e-324))
+            from_above = np.searchsorted(-pmf.sf(ages), -above * (1 + _ACCURACY))
             found = np.where(below < 0.5, from_below, from_above)
-            endless = (found == len(ages)) | ((above == 0) & (table.least_decay > 0))
+            infinite = (found == len(ages)) | ((above == 0) & (pmf.least_decay > 0))
             with np.errstate(divide="ignore", invalid="ignore"):
-                unseen = np.where(endless, 0, (found + 1) * table.beyond.sum() / above)
-            return Reading(np.where(endless, np.inf, found), unseen, found + 1)
+                error = np.where(infinite, 0, (found + 1) * pmf.overflow.sum() / above)
+            return Approximation(np.where(infinite, np.inf, found), error, found + 1)
 
-        return plain(self._confirm(question).or_warn("this quantile"))
+        return plain(self._confirm(evaluate).or_warn("this quantile"))
 
-    def _confirm(self, question: Callable[[Table], Reading], accuracy: float = ACCURACY) -> Verdict:
-        def read(depth: int) -> Reading:
-            table = self._table_at(self._first_depth + depth)
-            reading = question(table)
-            return reading._replace(is_proved=reading.is_proved or table.is_whole)
+    def _confirm(self, evaluate: Callable[[TruncatedPmf], Approximation], accuracy: float = _ACCURACY) -> Convergence:
+        def read(depth: int) -> Approximation:
+            pmf = self._pmf_at(self._first_depth + depth)
+            answer = evaluate(pmf)
+            return answer._replace(is_exact=answer.is_exact or pmf.is_exact)
 
-        verdict = confirm(read, accuracy)
-        if question is not _finite_mean:
-            _warn_of(self._table_at(self._first_depth + verdict.depth).caveat)
-        return verdict
+        result = confirm(read, accuracy)
+        if evaluate is not _finite_mean:
+            _warn_of(self._pmf_at(self._first_depth + result.depth).caveat)
+        return result
 
 
-def _finite_mean(table: Table) -> Reading:
+def _finite_mean(pmf: TruncatedPmf) -> Approximation:
     """What the finite ages add to the mean."""
-    mean = table.chances @ np.arange(len(table.chances))
-    return Reading(mean, table.hidden(np.abs), max(mean, table.infinite, 1e-3))
+    mean = pmf.probabilities @ np.arange(len(pmf.probabilities))
+    return Approximation(mean, pmf.truncation_error(np.abs), max(mean, pmf.infinite, 1e-3))
 
 
 def _floor(points: Floats) -> Floats:

@@ -12,7 +12,7 @@ from analytic.arrays import Floats, Integers
 from analytic.errors import NoExactSolution
 from analytic.jit import kernel
 from analytic.markov.elimination import SparseRates, sparse_rates, stationary
-from analytic.solvers.truncation import FAINT, Budget, OutOfReach
+from analytic.solvers.truncation import NEGLIGIBLE, OutOfReach, WorkLimit
 
 # The steady state of a large slotted chain.
 #
@@ -20,35 +20,39 @@ from analytic.solvers.truncation import FAINT, Budget, OutOfReach
 # backward moves, whose steady state GMRES finds whether or not it is periodic. A chain that mixes too slowly for that,
 # such as one with a large battery, is eliminated instead.
 
-_RESIDUAL = 1e-14
-_JOLT = 1e-15  # a few rounding errors
-_ACCURACY = 1e-8  # relative, of the mean ages
-_SETTLED = 1e-10  # the share of itself by which a sweep may still change the chance of any age
+_GMRES_RESIDUAL = 1e-14
+_PERTURBATION = 1e-15  # a few rounding errors
+_MEAN_TOLERANCE = 1e-8  # relative, of the mean ages
+_SWEEP_TOLERANCE = 1e-10  # the share of itself by which a sweep may still change the chance of any age
 _MAX_SWEEPS = 200
 _TOO_SLOW = "its chain mixes too slowly"
 
 
-def steady_state(moves: SparseRates, first: int, ages: Integers, budget: Budget, cause: str) -> Floats:
+def _stationary_distribution(
+    transitions: SparseRates, first: int, ages: Integers, work: WorkLimit, cause: str
+) -> Floats:
     """Every state leads to `first`, and most moves to a higher state. A target of −1 − k is a move back to k.
 
     `ages` are by [state, source].
     """
-    visits = _by_sweeps(moves, first, ages, budget, cause)
-    return _eliminated(moves, first, budget) if visits is None else visits
+    visits = _by_gauss_seidel(transitions, first, ages, work, cause)
+    return _by_elimination(transitions, first, work) if visits is None else visits
 
 
-def _by_sweeps(moves: SparseRates, first: int, ages: Integers, budget: Budget, cause: str) -> Floats | None:
+def _by_gauss_seidel(
+    transitions: SparseRates, first: int, ages: Integers, work: WorkLimit, cause: str
+) -> Floats | None:
     """None if the result cannot be trusted. The unknowns are the flows into the states that moves lead back to."""
     from scipy.sparse.linalg import LinearOperator, gmres
 
-    backward = moves.targets[(moves.targets >= 0) & (moves.targets <= moves.origins())]
+    backward = transitions.targets[(transitions.targets >= 0) & (transitions.targets <= transitions.origins())]
     entries = np.flatnonzero(np.bincount(np.append(backward, first)))
 
     def swept(entering: Floats) -> tuple[Floats, Floats]:
-        budget.spend(5e-5 + 3e-9 * len(moves.targets) + 2e-8 * len(entries), 0, cause)
+        work.spend(5e-5 + 3e-9 * len(transitions.targets) + 2e-8 * len(entries), 0, cause)
         visits, returning = np.zeros((2, len(ages)))
         visits[entries] = entering
-        _sweep(moves, visits, returning)
+        _sweep(transitions, visits, returning)
         return visits, returning[entries]
 
     def balanced(start: Floats, restarting: float) -> Floats:
@@ -56,12 +60,12 @@ def _by_sweeps(moves: SparseRates, first: int, ages: Integers, budget: Budget, c
             return (1 + restarting) * entering - swept(entering)[1] + start * entering.sum()
 
         system = LinearOperator((len(entries),) * 2, balance, dtype=float)
-        entering, _ = gmres(system, start, rtol=0, atol=_RESIDUAL, restart=min(len(entries), 150), maxiter=2)
+        entering, _ = gmres(system, start, rtol=0, atol=_GMRES_RESIDUAL, restart=min(len(entries), 150), maxiter=2)
         return np.maximum(entering, 0)
 
     entering = balanced((entries == first).astype(float), 0)
     visits, returning = swept(entering)
-    if not np.abs(returning - entering).sum() < 1000 * _RESIDUAL * entering.sum():
+    if not np.abs(returning - entering).sum() < 1000 * _GMRES_RESIDUAL * entering.sum():
         return None
 
     # Sweeps only add, so they give the rare ages their digits, unless those belong to a part that is slow to fill.
@@ -69,46 +73,46 @@ def _by_sweeps(moves: SparseRates, first: int, ages: Integers, budget: Budget, c
     for _ in range(_MAX_SWEEPS):
         before = np.bincount(oldest, visits)
         visits, returning = swept(returning)
-        if np.allclose(np.bincount(oldest, visits), before, rtol=_SETTLED, atol=FAINT):
+        if np.allclose(np.bincount(oldest, visits), before, rtol=_SWEEP_TOLERANCE, atol=NEGLIGIBLE):
             break
     else:
         return None
 
     # Where parts of the chain hardly meet, rounding decides their shares. So the chain is solved again from
     # everywhere at once, with a chance of starting over that is as small as rounding. The mean ages must not move.
-    jolted, _ = swept(balanced(np.full(len(entries), 1 / len(entries)), _JOLT))
+    perturbed, _ = swept(balanced(np.full(len(entries), 1 / len(entries)), _PERTURBATION))
     visits /= visits.sum()
-    return visits if np.allclose(visits @ ages, jolted @ ages / jolted.sum(), rtol=_ACCURACY) else None
+    return visits if np.allclose(visits @ ages, perturbed @ ages / perturbed.sum(), rtol=_MEAN_TOLERANCE) else None
 
 
-def _eliminated(moves: SparseRates, first: int, budget: Budget) -> Floats:
-    budget.spend(2.5e-11 * len(moves.targets) ** 2, 0, _TOO_SLOW)  # as measured with three ages; fewer cost less
-    targets = np.where(moves.targets < 0, first, moves.targets)
+def _by_elimination(transitions: SparseRates, first: int, work: WorkLimit) -> Floats:
+    work.spend(2.5e-11 * len(transitions.targets) ** 2, 0, _TOO_SLOW)  # as measured with three ages; fewer cost less
+    targets = np.where(transitions.targets < 0, first, transitions.targets)
     try:
-        return stationary(sparse_rates(len(moves.first) - 1, moves.origins(), targets, moves.rates))
+        return stationary(sparse_rates(len(transitions.first) - 1, transitions.origins(), targets, transitions.rates))
     except NoExactSolution:
         raise OutOfReach(_TOO_SLOW) from None
 
 
-@kernel(lambda moves, *rest: len(moves.targets))
-def _sweep(moves: SparseRates, visits: Floats, returning: Floats) -> None:
+@kernel(lambda transitions, *rest: len(transitions.targets))
+def _sweep(transitions: SparseRates, visits: Floats, returning: Floats) -> None:
     """Carries `visits` along the forward moves, and adds the others' flow to `returning`."""
     for state in range(len(visits)):
-        for move in range(moves.first[state], moves.first[state + 1]):
-            target = moves.targets[move]
+        for k in range(transitions.first[state], transitions.first[state + 1]):
+            target = transitions.targets[k]
             if target > state:
-                visits[target] += visits[state] * moves.rates[move]
+                visits[target] += visits[state] * transitions.rates[k]
             else:
-                returning[target if target >= 0 else -1 - target] += visits[state] * moves.rates[move]
+                returning[target if target >= 0 else -1 - target] += visits[state] * transitions.rates[k]
 
 
 _MAX_CLASSES = 2000
-_BYTES_A_MOVE = 50
+_BYTES_PER_TRANSITION = 50
 
 Mask = NDArray[np.bool_]
 
 
-class ClosedClass(NamedTuple):
+class RecurrentClass(NamedTuple):
     """States that the chain, once there, leaves only for open ones.
 
     Attributes:
@@ -119,49 +123,51 @@ class ClosedClass(NamedTuple):
         outflow: The chance, in a slot, of a move to each of those.
     """
 
-    share: float
+    probability: float
     states: Integers
-    chances: Floats
+    distribution: Floats
     exits: Integers
     outflow: Floats
 
 
-class LongRun(NamedTuple):
+class LimitingDistribution(NamedTuple):
     """`lost` is, for each open state, the chance of meeting it on the way from state 0 to a closed class."""
 
-    classes: list[ClosedClass]
-    lost: Floats
+    classes: list[RecurrentClass]
+    escaped: Floats
 
 
-def long_run(matrix: Any, ages: Integers, budget: Budget, is_open: Mask | None = None) -> LongRun:
+def limiting_distribution(
+    matrix: Any, ages: Integers, work: WorkLimit, is_frontier: Mask | None = None
+) -> LimitingDistribution:
     """Of the chain that starts in state 0. `ages` are by [state, source]."""
-    is_open = np.zeros(len(ages), bool) if is_open is None else is_open
-    cause = f"more than {np.count_nonzero(~is_open):,} of its states matter"
-    budget.spend(1e-7 * matrix.nnz + 7e-7 * len(ages), _BYTES_A_MOVE * matrix.nnz, cause)
+    is_frontier = np.zeros(len(ages), bool) if is_frontier is None else is_frontier
+    cause = f"more than {np.count_nonzero(~is_frontier):,} of its states matter"
+    work.spend(1e-7 * matrix.nnz + 7e-7 * len(ages), _BYTES_PER_TRANSITION * matrix.nnz, cause)
     reachable = _reachable(matrix, 0)
-    members = _closed_classes(matrix, reachable)
-    passing = np.zeros(len(is_open), bool)
-    passing[reachable] = ~is_open[reachable]
+    members = _recurrent_classes(matrix, reachable)
+    transient = np.zeros(len(is_frontier), bool)
+    transient[reachable] = ~is_frontier[reachable]
     for states in members:
-        passing[states] = False
-    arriving = np.zeros(len(ages))
-    if not passing[0]:
-        arriving[0] = 1
-    elif len(members) == 1 and not is_open[reachable].any():
-        arriving[members[0][0]] = 1
+        transient[states] = False
+    absorbed = np.zeros(len(ages))
+    if not transient[0]:
+        absorbed[0] = 1
+    elif len(members) == 1 and not is_frontier[reachable].any():
+        absorbed[members[0][0]] = 1
     else:
-        _, arriving = _occupancy(matrix, np.flatnonzero(passing), ages, budget, cause)
-        if not arriving.any():
+        _, absorbed = _stationary_within(matrix, np.flatnonzero(transient), ages, work, cause)
+        if not absorbed.any():
             raise OutOfReach("its chain mixes too slowly")
-        arriving /= arriving.sum()
+        absorbed /= absorbed.sum()
     classes = []
     for states in members:
         downstream = _reachable(matrix, states[0])
-        downstream = downstream[~is_open[downstream]]
-        chances, outflow = _occupancy(matrix, downstream, ages, budget, cause)
+        downstream = downstream[~is_frontier[downstream]]
+        distribution, outflow = _stationary_within(matrix, downstream, ages, work, cause)
         exits = np.flatnonzero(outflow)
-        classes.append(ClosedClass(arriving[states].sum(), downstream, chances, exits, outflow[exits]))
-    return LongRun(classes, arriving * is_open)
+        classes.append(RecurrentClass(absorbed[states].sum(), downstream, distribution, exits, outflow[exits]))
+    return LimitingDistribution(classes, absorbed * is_frontier)
 
 
 def _reachable(matrix: Any, state: int) -> Integers:
@@ -170,7 +176,7 @@ def _reachable(matrix: Any, state: int) -> Integers:
     return breadth_first_order(matrix, state, return_predecessors=False)
 
 
-def _closed_classes(matrix: Any, reachable: Integers) -> list[Integers]:
+def _recurrent_classes(matrix: Any, reachable: Integers) -> list[Integers]:
     """The sets of states that reach one another, and no other cycle."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
@@ -183,9 +189,9 @@ def _closed_classes(matrix: Any, reachable: Integers) -> list[Integers]:
         origins, targets = matrix.nonzero()
         root = len(labels)  # an added state, from which the reversed moves reach all that lead to a cycle
         ends = np.append(targets, np.full(len(cyclic), root)), np.append(origins, cyclic)
-        reversed_moves = csr_array((np.ones(len(ends[0])), ends), shape=(root + 1, root + 1))
+        reversed_graph = csr_array((np.ones(len(ends[0])), ends), shape=(root + 1, root + 1))
         leads_to_cycle = np.zeros(root + 1, bool)
-        leads_to_cycle[_reachable(reversed_moves, root)] = True
+        leads_to_cycle[_reachable(reversed_graph, root)] = True
         leaving = leads_to_cycle[targets] & (labels[origins] != labels[targets])
         closed = np.setdiff1d(closed, labels[origins[leaving]])
     if len(closed) > _MAX_CLASSES:
@@ -193,14 +199,16 @@ def _closed_classes(matrix: Any, reachable: Integers) -> list[Integers]:
     return [cyclic[labels[cyclic] == label] for label in closed]
 
 
-def _occupancy(matrix: Any, states: Integers, ages: Integers, budget: Budget, cause: str) -> tuple[Floats, Floats]:
+def _stationary_within(
+    matrix: Any, states: Integers, ages: Integers, work: WorkLimit, cause: str
+) -> tuple[Floats, Floats]:
     """The steady state among `states`, if what leaves them returns to the first; and the flow to each other state."""
     ranked = np.argsort(ages[states].max(axis=1), kind="stable")  # the oldest age grows in most slots
     rows = matrix[states[ranked]]
     places = np.full(matrix.shape[0], -1, np.int32)
     places[states[ranked]] = np.arange(len(states))
     first = places[states[0]]
-    moves = SparseRates(rows.indptr.astype(np.int64), places[rows.indices], rows.data)
-    moves.targets[moves.targets < 0] = -1 - first
-    visits = steady_state(moves, first, ages[states[ranked]], budget, cause)
+    transitions = SparseRates(rows.indptr.astype(np.int64), places[rows.indices], rows.data)
+    transitions.targets[transitions.targets < 0] = -1 - first
+    visits = _stationary_distribution(transitions, first, ages[states[ranked]], work, cause)
     return visits[places[states]], np.where(places < 0, visits @ rows, 0)

@@ -26,46 +26,46 @@ from analytic.user_code.purity import Questions
 
 # These give a row of values for each row of states, so one call serves a whole batch.
 _BATCHED = schedulers.max_age, schedulers.max_weight, schedulers.whittle, schedulers.randomized, schedulers.aloha
-_SOME_TIME = 1_000_003
-_ALL_CONFIRMED = 4000  # states; asking again doubles the time, so later ones are only sampled
+_ARBITRARY_TIME = 1_000_003
+_ALWAYS_RECHECKED = 4000  # states; asking again doubles the time, so later ones are only sampled
 _MAX_CHANNEL_STATES = 1024
 
 
 class Sending(NamedTuple):
     """By state: the chance that each source is given the word, and whether it goes to one at most."""
 
-    chances: Floats
+    probabilities: Floats
     exclusive: NDArray[np.bool_]
 
 
-class Decider:
+class PolicyCaller:
     """Asks the policy. One that reads the time, keeps state or draws its own random numbers is refused."""
 
     def __init__(self, network: Network) -> None:
         self._network, self._weights = network, network.given_weights
-        self._questions = Questions("policy", network.policy, ask_access, {"time": [_SOME_TIME]}, _same)
+        self._questions = Questions("policy", network.policy, ask_access, {"time": [_ARBITRARY_TIME]}, _same)
         parameters = getattr(network.policy, "keywords", {}).values()
         self.is_batched = _function(network.policy) in _BATCHED and all(np.ndim(value) < 2 for value in parameters)
-        self._asked = 0
+        self._calls = 0
 
     def sending(self, ages: Integers, held: Integers, success: Floats) -> Sending:
         """The arrays are by [state, source]."""
         kinds, values = self._access(ages.astype(np.int64), held.astype(np.int64), success)
-        chances = np.where(kinds[:, None] == EACH, values, 0.0)
+        probabilities = np.where(kinds[:, None] == EACH, values, 0.0)
         if (drawn := kinds == ONE_OF).any():
             totals = values[drawn].sum(axis=1, keepdims=True)
-            chances[drawn] = values[drawn] / np.where(totals > 0, totals, 1)
+            probabilities[drawn] = values[drawn] / np.where(totals > 0, totals, 1)
         if (ranked := kinds == HIGHEST).any():
             scores = np.where(held[ranked] >= 0, values[ranked], 0)
-            places = np.argsort(-scores, axis=1, kind="stable").argsort(axis=1)
-            chances[ranked] = (places < self._network.channels) & (scores > 0)
-        return Sending(chances, drawn | (ranked & (self._network.channels == 1)))
+            ranks = np.argsort(-scores, axis=1, kind="stable").argsort(axis=1)
+            probabilities[ranked] = (ranks < self._network.channels) & (scores > 0)
+        return Sending(probabilities, drawn | (ranked & (self._network.channels == 1)))
 
     def finish(self) -> None:
         self._questions.finish()
 
     def _access(self, ages: Integers, held: Integers, success: Floats) -> tuple[Integers, Floats]:
-        if self.is_batched and self._asked:  # the first answers have checked its parameters
+        if self.is_batched and self._calls:  # the first answers have checked its parameters
             kind, values = self._network.policy(Slot(ages, held, self._weights, success, 0))
             is_faulty = np.isnan(values).any() or (kind == EACH and not 0 <= values.min() <= values.max() <= 1)
             if not is_faulty:  # else asking state by state gives the message
@@ -73,9 +73,9 @@ class Decider:
         kinds, values = np.empty(len(ages), int), np.empty(ages.shape)
         for row, (own_ages, own_held, own_success) in enumerate(zip(ages, held, success, strict=True)):
             slot = Slot(own_ages, own_held, self._weights, own_success, 0)
-            self._asked += 1
-            confirm = self._asked < _ALL_CONFIRMED or self._asked % 16 == 0
-            kinds[row], values[row] = self._questions.answer(slot, confirm)
+            self._calls += 1
+            recheck = self._calls < _ALWAYS_RECHECKED or self._calls % 16 == 0
+            kinds[row], values[row] = self._questions.answer(slot, recheck)
         return kinds, values
 
 
@@ -86,9 +86,9 @@ def reads_ages(network: Network) -> bool:
     if math.prod(len(link.success) for link in network.links) > _MAX_CHANNEL_STATES:
         return True
     ones = np.ones(len(network.links), np.int64)
-    hidden: dict[str, list[Any]] = {"ages": [ones], "held": [0 * ones], "time": [_SOME_TIME]}
+    withheld: dict[str, list[Any]] = {"ages": [ones], "held": [0 * ones], "time": [_ARBITRARY_TIME]}
     try:
-        questions = Questions("policy", network.policy, _ask_unchecked, hidden, _same)
+        questions = Questions("policy", network.policy, _ask_unchecked, withheld, _same)
         for success in itertools.product(*(link.success for link in network.links)):
             questions.answer(Slot(ones, 0 * ones, network.given_weights, np.array(success), 0))
     except Exception:  # a fault of the policy shows again, with its proper message, when the chain asks
@@ -96,7 +96,7 @@ def reads_ages(network: Network) -> bool:
     return False
 
 
-def first_twins(network: Network) -> list[int]:
+def representatives(network: Network) -> list[int]:
     """Under a policy that ignores the ages: for each source, the first one that is sure to have the same ages."""
     sources = list(range(len(network.links)))
     if any(len(link.success) > 1 for link in network.links):
@@ -106,11 +106,11 @@ def first_twins(network: Network) -> list[int]:
     if kind == HIGHEST:  # of equals the lower number wins
         return sources
     firsts: dict[tuple[float, ...], int] = {}
-    traits = zip(values, success, network.arrival_probabilities, strict=True)
-    return [firsts.setdefault(own, source) for source, own in enumerate(traits)]
+    parameters = zip(values, success, network.arrival_probabilities, strict=True)
+    return [firsts.setdefault(own, source) for source, own in enumerate(parameters)]
 
 
-def greatest_chances(network: Network, ignores_ages: bool) -> Floats:
+def max_access_probabilities(network: Network, ignores_ages: bool) -> Floats:
     """For each source, a chance of transmitting that the policy is known never to exceed."""
     ones = np.ones(len(network.links), np.int64)
     is_known = ignores_ages or _function(network.policy) is schedulers.aloha
@@ -147,15 +147,15 @@ def _same(one: Access, other: Access) -> bool:
 # What is proved about the tail of a source's age, whatever the policy.
 
 
-def least_decay(network: Network, source: int, chance: float = 1.0) -> float:
+def least_decay(network: Network, source: int, probability: float = 1.0) -> float:
     """The factor by which the tail falls each slot if the source always transmits with that chance.
 
     No policy that keeps to the chance makes it fall faster.
     """
     channel, arrival = network.links[source], network.arrival_probabilities[source]
-    lasting = closed_classes(channel.transitions)[0]
-    success = channel.success[lasting] * chance * (1 if network.buffer else arrival)
-    failing = (1 - success)[:, None] * channel.transitions[np.ix_(lasting, lasting)]
+    recurrent = closed_classes(channel.transitions)[0]
+    success = channel.success[recurrent] * probability * (1 if network.buffer else arrival)
+    failing = (1 - success)[:, None] * channel.transitions[np.ix_(recurrent, recurrent)]
     return float(max(np.abs(np.linalg.eigvals(failing)).max(), 1 - arrival))
 
 
@@ -165,24 +165,24 @@ def can_deliver(network: Network, source: int) -> bool:
 
 
 AGE, HELD, CHANNEL = range(3)
-FAR = 2**30
+LUMPED = 2**30
 _MAX_ENTRIES = 10_000_000  # successors × sources, in one batch
 
 
-class Successors(NamedTuple):
+class _Successors(NamedTuple):
     """For each way that a slot can go: the place in the batch of the state before, the state after, and the chance."""
 
     origins: Integers
     states: Integers
-    chances: Floats
+    probabilities: Floats
 
 
-class Outcomes(NamedTuple):
+class _Outcomes(NamedTuple):
     """Likewise, with the sources that deliver."""
 
     origins: Integers
     delivered: Mask
-    chances: Floats
+    probabilities: Floats
 
 
 class Dynamics:
@@ -193,92 +193,94 @@ class Dynamics:
 
     def __init__(self, network: Network, alone: int | None = None) -> None:
         self.network, self.alone = network, alone
-        self.followed = np.array([alone in (None, source) for source in range(len(network.links))])
+        self.tracked = np.array([alone in (None, source) for source in range(len(network.links))])
         self._arrivals = network.arrival_probabilities
-        self._keeps = network.buffer & (self._arrivals < 1)
+        self._buffers = network.buffer & (self._arrivals < 1)
         width = max(len(link.success) for link in network.links)
         self._success = np.array([np.pad(link.success, (0, width - len(link.success))) for link in network.links])
         self._random = np.flatnonzero((self._arrivals > 0) & (self._arrivals < 1))
-        self._moving = [source for source, link in enumerate(network.links) if len(link.success) > 1]
+        self._fading = [source for source, link in enumerate(network.links) if len(link.success) > 1]
 
     @property
-    def clocks(self) -> int:
+    def age_count(self) -> int:
         """How many ages a state holds, those of packets included."""
-        return int(self.followed.sum() + (self.followed & self._keeps).sum())
+        return int(self.tracked.sum() + (self.tracked & self._buffers).sum())
 
     def success(self, states: Integers) -> Floats:
         return self._success[np.arange(len(self._success)), states[:, CHANNEL]]
 
-    def first(self) -> Successors:
+    def first(self) -> _Successors:
         """The states of the first slot."""
-        states = np.zeros((1, 3, len(self.followed)), np.int32)
+        states = np.zeros((1, 3, len(self.tracked)), np.int32)
         states[:, AGE], states[:, HELD] = 1, -1
-        found = self._with_arrivals(Successors(np.zeros(1, int), states, np.ones(1)))
-        for source in self._moving:
-            steady = self.network.links[source].stationary
-            found = _with_channel(found, source, np.tile(steady, (len(found.chances), 1)))
+        found = self._with_arrivals(_Successors(np.zeros(1, int), states, np.ones(1)))
+        for source in self._fading:
+            stationary = self.network.links[source].stationary
+            found = _with_channel(found, source, np.tile(stationary, (len(found.probabilities), 1)))
         return found
 
-    def outcomes(self, states: Integers, sending: Sending) -> Outcomes:
+    def outcomes(self, states: Integers, sending: Sending) -> _Outcomes:
         ready, success = states[:, HELD] >= 0, self.success(states)
-        success = success * (self.followed | self._keeps)  # other deliveries change no state
+        success = success * (self.tracked | self._buffers)  # other deliveries change no state
         parts = []
         if (rows := np.flatnonzero(sending.exclusive)).size:
-            parts.append(_one_sender(rows, sending.chances[rows], (ready * success)[rows]))
+            parts.append(_one_sender(rows, sending.probabilities[rows], (ready * success)[rows]))
         if (rows := np.flatnonzero(~sending.exclusive)).size:
-            parts += _many_senders(rows, (ready * sending.chances)[rows], success[rows], self.network.channels)
-        origins, delivered, chances = map(np.concatenate, zip(*parts, strict=True))
-        possible = chances > 0
-        return Outcomes(origins[possible], delivered[possible], chances[possible])
+            parts += _many_senders(rows, (ready * sending.probabilities)[rows], success[rows], self.network.channels)
+        origins, delivered, probabilities = map(np.concatenate, zip(*parts, strict=True))
+        possible = probabilities > 0
+        return _Outcomes(origins[possible], delivered[possible], probabilities[possible])
 
-    def successors(self, states: Integers, outcomes: Outcomes, cuts: Integers) -> Successors:
+    def successors(self, states: Integers, outcomes: _Outcomes, levels: Integers) -> _Successors:
         after = states[outcomes.origins]
         ages, held = after[:, AGE], after[:, HELD]
-        grown = np.where(ages >= FAR, ages, np.where(outcomes.delivered, held, ages) + 1)
-        if (newly_far := (grown >= cuts) & (grown < FAR)).any():
-            grown += (grown >= FAR) & newly_far.any(axis=1, keepdims=True)
-            grown[newly_far] = FAR
-        after[:, AGE] = np.where(self.followed, grown, 1)
+        grown = np.where(ages >= LUMPED, ages, np.where(outcomes.delivered, held, ages) + 1)
+        if (newly_lumped := (grown >= levels) & (grown < LUMPED)).any():
+            grown += (grown >= LUMPED) & newly_lumped.any(axis=1, keepdims=True)
+            grown[newly_lumped] = LUMPED
+        after[:, AGE] = np.where(self.tracked, grown, 1)
         # Nothing reads the age of the packet of a source that starves alone, and without it the states are finite.
-        ageing = self.followed & ((grown < FAR) | (self.alone is None))
-        after[:, HELD] = np.where(self._keeps & (held >= 0) & ~outcomes.delivered, held + ageing, -1)
-        found = self._with_arrivals(Successors(outcomes.origins, after, outcomes.chances))
-        for source in self._moving:
+        ageing = self.tracked & ((grown < LUMPED) | (self.alone is None))
+        after[:, HELD] = np.where(self._buffers & (held >= 0) & ~outcomes.delivered, held + ageing, -1)
+        found = self._with_arrivals(_Successors(outcomes.origins, after, outcomes.probabilities))
+        for source in self._fading:
             transitions = self.network.links[source].transitions
             found = _with_channel(found, source, transitions[found.states[:, CHANNEL, source]])
         return found
 
-    def _with_arrivals(self, found: Successors) -> Successors:
+    def _with_arrivals(self, found: _Successors) -> _Successors:
         found.states[:, HELD, self._arrivals == 1] = 0
         for source in self._random:
             arrival = self._arrivals[source]
-            found, arrived = _branched(found, np.tile([1 - arrival, arrival], (len(found.chances), 1)))
+            found, arrived = _branched(found, np.tile([1 - arrival, arrival], (len(found.probabilities), 1)))
             found.states[arrived == 1, HELD, source] = 0
         return found
 
 
-def _with_channel(found: Successors, source: int, chances: Floats) -> Successors:
-    found, channel = _branched(found, chances)
+def _with_channel(found: _Successors, source: int, probabilities: Floats) -> _Successors:
+    found, channel = _branched(found, probabilities)
     found.states[:, CHANNEL, source] = channel
     return found
 
 
-def _branched(found: Successors, chances: Floats) -> tuple[Successors, Integers]:
+def _branched(found: _Successors, probabilities: Floats) -> tuple[_Successors, Integers]:
     """A copy of each successor for each column of `chances` that is possible for it, and those columns."""
-    rows, columns = np.nonzero(chances)
+    rows, columns = np.nonzero(probabilities)
     _check_size(len(rows) * found.states.shape[2])
-    return Successors(found.origins[rows], found.states[rows], found.chances[rows] * chances[rows, columns]), columns
+    return _Successors(
+        found.origins[rows], found.states[rows], found.probabilities[rows] * probabilities[rows, columns]
+    ), columns
 
 
-def _one_sender(origins: Integers, chosen: Floats, success: Floats) -> Outcomes:
+def _one_sender(origins: Integers, chosen: Floats, success: Floats) -> _Outcomes:
     # A sum of the ways to fail, since 1 minus the successes could leave a rounding error where nothing can fail.
     nobody = (chosen * (1 - success)).sum(axis=1) + ~chosen.any(axis=1)
-    chances = np.column_stack([chosen * success, nobody])
-    rows, columns = np.nonzero(chances)
-    return Outcomes(origins[rows], columns[:, None] == np.arange(chosen.shape[1]), chances[rows, columns])
+    probabilities = np.column_stack([chosen * success, nobody])
+    rows, columns = np.nonzero(probabilities)
+    return _Outcomes(origins[rows], columns[:, None] == np.arange(chosen.shape[1]), probabilities[rows, columns])
 
 
-def _many_senders(origins: Integers, sending: Floats, success: Floats, channels: int) -> list[Outcomes]:
+def _many_senders(origins: Integers, sending: Floats, success: Floats, channels: int) -> list[_Outcomes]:
     """Source by source, keeping for each set of deliveries the chance of each number of senders so far."""
     count, sources = sending.shape
     nobody = np.zeros(sending.shape, bool)
@@ -295,7 +297,7 @@ def _many_senders(origins: Integers, sending: Floats, success: Floats, channels:
             _check_size(len(rows) * sources)
             delivered = np.vstack([delivered, delivered[new] | (np.arange(sources) == source)])
             by_senders = np.vstack([by_senders, (one_more * succeeds)[new]])
-    return [Outcomes(origins[rows], delivered, by_senders.sum(axis=1)), Outcomes(origins, nobody, collision)]
+    return [_Outcomes(origins[rows], delivered, by_senders.sum(axis=1)), _Outcomes(origins, nobody, collision)]
 
 
 def _check_size(entries: int) -> None:

@@ -8,14 +8,23 @@ import numpy as np
 from analytic.arrays import Floats, Integers
 from analytic.errors import NoExactSolution, PolicyError
 from analytic.jit import kernel
-from analytic.solvers.discrete_time.stationary import ClosedClass, Mask
-from analytic.solvers.network.dynamics import AGE, FAR, HELD, Decider, Dynamics, Sending, can_deliver, is_monotone
-from analytic.solvers.truncation import Budget
+from analytic.solvers.discrete_time.stationary import Mask, RecurrentClass
+from analytic.solvers.network.dynamics import (
+    AGE,
+    HELD,
+    LUMPED,
+    Dynamics,
+    PolicyCaller,
+    Sending,
+    can_deliver,
+    is_monotone,
+)
+from analytic.solvers.truncation import WorkLimit
 
 # Numbers for states, in the order in which they are first seen.
 
 
-class Numbering:
+class _StateIndex:
     """A hash table of equally shaped arrays of whole numbers, which takes a whole batch at a time."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
@@ -40,19 +49,19 @@ class Numbering:
 
     def _enter(self, rows: Integers) -> Integers:
         numbers = np.zeros(len(rows), np.int32)
-        homes = ((rows @ self._multipliers) >> 24) % len(self._table)
-        self.count = _look_up(rows, homes, self._table, self._rows, self.count, numbers)
+        hashes = ((rows @ self._multipliers) >> 24) % len(self._table)
+        self.count = _look_up(rows, hashes, self._table, self._rows, self.count, numbers)
         return numbers
 
 
 @kernel(lambda rows, *rest: rows.size)
-def _look_up(rows: Integers, homes: Integers, table: Integers, known: Integers, count: int, numbers: Integers) -> int:
+def _look_up(rows: Integers, hashes: Integers, table: Integers, known: Integers, count: int, numbers: Integers) -> int:
     for row in range(len(rows)):
-        place = homes[row]
+        bucket = hashes[row]
         while True:
-            number = table[place]
+            number = table[bucket]
             if number < 0:
-                number = table[place] = count
+                number = table[bucket] = count
                 count += 1
                 for column in range(rows.shape[1]):
                     known[number, column] = rows[row, column]
@@ -62,7 +71,7 @@ def _look_up(rows: Integers, homes: Integers, table: Integers, known: Integers, 
                 column += 1
             if column == rows.shape[1]:
                 break
-            place = (place + 1) % len(table)
+            bucket = (bucket + 1) % len(table)
         numbers[row] = number
     return count
 
@@ -75,77 +84,77 @@ def _look_up(rows: Integers, homes: Integers, table: Integers, known: Integers, 
 # the
 # cut and at a huge age are a proof. A user's policy is asked at many more ages, which is none.
 
-_FIRST_CUT = 16
-_SEARCHED = 10_000  # ages in a row
-_HUGE = 2**50
-_EXTREMES = (0, 1), (_HUGE, 1), (_HUGE, _HUGE), (0, _HUGE)
+_FIRST_LEVEL = 16
+_PROBED_AGES = 10_000  # ages in a row
+_HUGE_AGE = 2**50
+_EXTREME_PROBES = (0, 1), (_HUGE_AGE, 1), (_HUGE_AGE, _HUGE_AGE), (0, _HUGE_AGE)
 
 # How far past their cuts the far ages are shown to be, and how much more for each of their rank.
-Showing = tuple[Integers | int, int]
+_Probe = tuple[Integers | int, int]
 
 
-class FarAges:
+class _LumpedAges:
     """`spend` is called with the number of states before the policy is asked about them."""
 
-    def __init__(self, dynamics: Dynamics, decider: Decider, spend: Callable[[int], None]) -> None:
-        self._dynamics, self._decider, self._spend = dynamics, decider, spend
-        sources = len(dynamics.followed)
-        self.cuts = np.full(sources, _FIRST_CUT + 2 * sources)
-        self.are_met = np.zeros(sources, bool)
+    def __init__(self, dynamics: Dynamics, caller: PolicyCaller, spend: Callable[[int], None]) -> None:
+        self._dynamics, self._caller, self._spend = dynamics, caller, spend
+        sources = len(dynamics.tracked)
+        self.levels = np.full(sources, _FIRST_LEVEL + 2 * sources)
+        self.are_reached = np.zeros(sources, bool)
         self._searched: set[bytes] = set()
 
     def keep_above(self, served: Integers) -> None:
         """A source that still delivers at such an age is not starving, so its cut stays out of the way."""
-        self.cuts = np.where(self.are_met, self.cuts, np.maximum(self.cuts, served + _FIRST_CUT))
+        self.levels = np.where(self.are_reached, self.levels, np.maximum(self.levels, served + _FIRST_LEVEL))
 
-    def raise_cuts(self, sources: Mask) -> None:
-        self.cuts[sources] *= 4
-        self.are_met[sources] = False
+    def raise_levels(self, sources: Mask) -> None:
+        self.levels[sources] *= 4
+        self.are_reached[sources] = False
 
-    def sending(self, states: Integers, showing: Showing = (0, 1)) -> Sending:
+    def sending(self, states: Integers, probe: _Probe = (0, 1)) -> Sending:
         ages, held = states[:, AGE].astype(np.int64), states[:, HELD]
-        if self.are_met.any():
-            beyond, gap = showing
-            shown = np.maximum(self.cuts, held + 1) + np.reshape(beyond, (-1, 1)) + gap * (ages - FAR)
-            ages = np.where(ages >= FAR, shown, ages)
-        return self._decider.sending(ages, held, self._dynamics.success(states))
+        if self.are_reached.any():
+            offset, gap = probe
+            shown = np.maximum(self.levels, held + 1) + np.reshape(offset, (-1, 1)) + gap * (ages - LUMPED)
+            ages = np.where(ages >= LUMPED, shown, ages)
+        return self._caller.sending(ages, held, self._dynamics.success(states))
 
-    def that_matter(self, states: Integers, showings: Sequence[Showing] = _EXTREMES) -> Mask:
+    def wrongly_lumped(self, states: Integers, probes: Sequence[_Probe] = _EXTREME_PROBES) -> Mask:
         """By [state, source], the far ages whose cut is too low, as the policy's answers to these showings tell."""
-        far = states[:, AGE] >= FAR
-        if not (rows := far.any(axis=1)).any():
-            return far
+        lumped = states[:, AGE] >= LUMPED
+        if not (rows := lumped.any(axis=1)).any():
+            return lumped
         states, answers = states[rows], []
-        delivers = np.zeros((len(states), len(self.cuts)), bool)
-        for showing in showings:
+        delivers = np.zeros((len(states), len(self.levels)), bool)
+        for probe in probes:
             self._spend(len(states))
             try:
                 with np.errstate(all="ignore"):
-                    sending = self.sending(states, showing)
+                    sending = self.sending(states, probe)
             except NoExactSolution:
                 raise
             except PolicyError:
-                return far  # the policy may never meet these ages; if it does, a higher cut shows its fault
+                return lumped  # the policy may never meet these ages; if it does, a higher cut shows its fault
             outcomes = self._dynamics.outcomes(states, sending)
             np.logical_or.at(delivers, outcomes.origins, outcomes.delivered)
             answers.append(np.column_stack(sending))
-        delivers &= far[rows]
+        delivers &= lumped[rows]
         varies = np.any(np.not_equal(answers, answers[0]), axis=(0, 2))[:, None]
-        far[rows] = np.where(delivers.any(axis=1, keepdims=True), delivers, far[rows] & varies)
-        return far
+        lumped[rows] = np.where(delivers.any(axis=1, keepdims=True), delivers, lumped[rows] & varies)
+        return lumped
 
-    def search(self, states: Integers, chances: Floats) -> Mask:
+    def search(self, states: Integers, probabilities: Floats) -> Mask:
         """The sources whose cut is too low, as a user's policy tells in the likely states of a closed class."""
-        far = states[0, AGE] >= FAR
-        key = (far * self.cuts).tobytes()
-        if far.any() and not self._decider.is_batched and self._dynamics.alone is None and key not in self._searched:
+        lumped = states[0, AGE] >= LUMPED
+        key = (lumped * self.levels).tobytes()
+        if lumped.any() and not self._caller.is_batched and self._dynamics.alone is None and key not in self._searched:
             self._searched.add(key)
-            beyond = np.append(1 + np.arange(_SEARCHED), np.geomspace(_SEARCHED, _HUGE, 100).astype(np.int64))
-            drawn = np.random.default_rng(0).choice(states, len(beyond), p=chances)
-            for part in np.split(np.arange(len(beyond)), [100, 1000]):
-                if (too_low := self.that_matter(drawn[part], [(0, 1), (beyond[part], 1)])).any():
+            offset = np.append(1 + np.arange(_PROBED_AGES), np.geomspace(_PROBED_AGES, _HUGE_AGE, 100).astype(np.int64))
+            drawn = np.random.default_rng(0).choice(states, len(offset), p=probabilities)
+            for part in np.split(np.arange(len(offset)), [100, 1000]):
+                if (too_low := self.wrongly_lumped(drawn[part], [(0, 1), (offset[part], 1)])).any():
                     return too_low.max(axis=0)
-        return np.zeros_like(far)
+        return np.zeros_like(lumped)
 
     def caveat(self, source: int) -> str:
         """What every answer must say if this source is far for ever; nothing, if that proves it to starve."""
@@ -154,7 +163,7 @@ class FarAges:
             return ""
         return (
             f"source {source} is taken to starve, which is not proved: the policy was asked at ages up to "
-            f"{self.cuts[source] + _SEARCHED:,} and a few beyond, and never served it"
+            f"{self.levels[source] + _PROBED_AGES:,} and a few beyond, and never served it"
         )
 
 
@@ -162,16 +171,16 @@ _BATCH_ENTRIES = 500_000
 _LONG_WAIT = 64  # slots
 
 # Seconds: for a batch, for a state, for each source of each move, and for a question to a user's policy.
-_A_BATCH, _A_STATE, _AN_ENTRY, _A_QUESTION = 2.5e-4, 1e-6, 1e-7, 2e-5
+_SECONDS_PER_BATCH, _SECONDS_PER_STATE, _SECONDS_PER_ENTRY, _SECONDS_PER_CALL = 2.5e-4, 1e-6, 1e-7, 2e-5
 
 
-class Moves(NamedTuple):
+class _Transitions(NamedTuple):
     origins: Integers
     targets: Integers
-    chances: Floats
+    probabilities: Floats
 
 
-class Exploration:
+class StateSpace:
     """State 0 is the moment before the first slot. A state is open until its moves are known.
 
     Attributes:
@@ -180,39 +189,39 @@ class Exploration:
         asked: How many states have had their moves found.
     """
 
-    def __init__(self, dynamics: Dynamics, budget: Budget) -> None:
-        self.dynamics, self._budget, self._decider = dynamics, budget, Decider(dynamics.network)
-        self.far = FarAges(dynamics, self._decider, self._spend)
-        self._sources = sources = len(dynamics.followed)
-        self.asked = self._batches = 0
-        self._numbering = Numbering((3, sources))
-        self._numbering.numbers(np.zeros((1, 3, sources), np.int32))
+    def __init__(self, dynamics: Dynamics, work: WorkLimit) -> None:
+        self.dynamics, self._work, self._caller = dynamics, work, PolicyCaller(dynamics.network)
+        self.lumped = _LumpedAges(dynamics, self._caller, self._spend)
+        self._sources = sources = len(dynamics.tracked)
+        self.expanded = self._batches = 0
+        self._index = _StateIndex((3, sources))
+        self._index.numbers(np.zeros((1, 3, sources), np.int32))
         first = dynamics.first()
-        self._moves = [Moves(first.origins, self._numbering.numbers(first.states), first.chances)]
-        self._move_count, self._branching = 0, len(first.chances) * sources
-        self._is_open, self._flow = np.zeros(1, bool), np.zeros(1)
+        self._transitions = [_Transitions(first.origins, self._index.numbers(first.states), first.probabilities)]
+        self._transition_count, self._branching = 0, len(first.probabilities) * sources
+        self._is_frontier, self._flow = np.zeros(1, bool), np.zeros(1)
         self.sending, self.delivering = np.zeros((2, 1, sources))
         self._make_room()
 
     @property
     def states(self) -> Integers:
-        return self._numbering.states
+        return self._index.states
 
     @property
-    def is_open(self) -> Mask:
-        return self._is_open[: self._numbering.count]
+    def is_frontier(self) -> Mask:
+        return self._is_frontier[: self._index.count]
 
     @property
     def memory(self) -> float:
         """About the most bytes that it takes to hold the chain and solve it."""
-        return 50 * self._move_count + (90 + 60 * self._sources) * self._numbering.count
+        return 50 * self._transition_count + (90 + 60 * self._sources) * self._index.count
 
     def matrix(self) -> Any:
         """The chances of the moves, as a sparse matrix."""
         from scipy.sparse import csr_array
 
-        moves = self._all_moves()
-        return csr_array((moves.chances, (moves.origins, moves.targets)), shape=(len(self.states),) * 2)
+        origins, targets, probabilities = self._all_transitions()
+        return csr_array((probabilities, (origins, targets)), shape=(len(self.states),) * 2)
 
     def grow(self, inflow: Floats, threshold: float) -> None:
         """Follow the probability that flows into each open state, for as long as it is at least `threshold`."""
@@ -220,85 +229,87 @@ class Exploration:
         self._flow[: len(inflow)] = inflow
         waiting = np.flatnonzero(inflow >= threshold)
         too_low = np.zeros(self._sources, bool)
-        enough = 3 * self._budget.spent + 0.1  # so that a chain that is too large shows it early
-        while len(waiting) and self._budget.spent < enough:
+        enough = 3 * self._work.spent + 0.1  # so that a chain that is too large shows it early
+        while len(waiting) and self._work.spent < enough:
             size = max(_BATCH_ENTRIES // (self._branching * self._sources), 1)
-            waiting = self._with_older(waiting, size)
+            waiting = self._with_look_ahead(waiting, size)
             batch, waiting = waiting[:size], waiting[size:]
             self._spend(len(batch), self._branching)
-            blocking = self.far.that_matter(self.states[batch])
+            blocking = self.lumped.wrongly_lumped(self.states[batch])
             too_low |= blocking.any(axis=0)
             if len(batch := batch[~blocking.any(axis=1)]):
                 waiting = np.append(waiting, self._expand(batch, threshold))
-        self._decider.finish()
-        self._raise_cuts(too_low)
+        self._caller.finish()
+        self._raise_levels(too_low)
 
-    def finds_service(self, closed: ClosedClass) -> bool:
+    def refutes_starvation(self, recurrent: RecurrentClass) -> bool:
         """Whether a source that starves in this class turns out not to. The chain must then be solved again."""
-        too_low = self.far.search(self.states[closed.states], closed.chances)
-        self._raise_cuts(too_low)
+        too_low = self.lumped.search(self.states[recurrent.states], recurrent.distribution)
+        self._raise_levels(too_low)
         return bool(too_low.any())
 
-    def _with_older(self, waiting: Integers, most: int) -> Integers:
+    def _with_look_ahead(self, waiting: Integers, most: int) -> Integers:
         """These open states; and if they hold one age, after a long wait, those up to as long a wait older."""
         # A user's policy might fail in states that never occur.
-        may_look_ahead = self._decider.is_batched or self.dynamics.alone is not None
-        if self.dynamics.clocks > 1 or not may_look_ahead or 2 * len(waiting) > most:
+        may_look_ahead = self._caller.is_batched or self.dynamics.alone is not None
+        if self.dynamics.age_count > 1 or not may_look_ahead or 2 * len(waiting) > most:
             return waiting
-        states, source = self.states[waiting], self.dynamics.followed.argmax()
+        states, source = self.states[waiting], self.dynamics.tracked.argmax()
         youngest = states[:, AGE, source].min()
-        if youngest < _LONG_WAIT or self.far.are_met[source]:
+        if youngest < _LONG_WAIT or self.lumped.are_reached[source]:
             return waiting
         older = np.repeat(states[None], min(youngest, most // len(waiting)), axis=0)
         older[:, :, AGE, source] += np.arange(len(older), dtype=np.int32)[:, None]
-        numbers = np.unique(self._numbering.numbers(older.reshape(-1, *states.shape[1:])))
+        numbers = np.unique(self._index.numbers(older.reshape(-1, *states.shape[1:])))
         self._make_room()
-        return numbers[self._is_open[numbers]]
+        return numbers[self._is_frontier[numbers]]
 
     def _expand(self, batch: Integers, threshold: float) -> Integers:
         """Find the states' moves. Returns the open states whose flow has thereby reached the threshold."""
         states = self.states[batch]
-        sending = self.far.sending(states)
+        sending = self.lumped.sending(states)
         outcomes = self.dynamics.outcomes(states, sending)
-        self.sending[batch] = sending.chances * (states[:, HELD] >= 0)
+        self.sending[batch] = sending.probabilities * (states[:, HELD] >= 0)
         self.delivering[batch] = 0
-        ways, sources = np.nonzero(outcomes.delivered)
-        np.add.at(self.delivering, (batch[outcomes.origins[ways]], sources), outcomes.chances[ways])
-        self.far.keep_above((states[:, AGE] * (self.delivering[batch] > 0)).max(axis=0))
+        rows, sources = np.nonzero(outcomes.delivered)
+        np.add.at(self.delivering, (batch[outcomes.origins[rows]], sources), outcomes.probabilities[rows])
+        self.lumped.keep_above((states[:, AGE] * (self.delivering[batch] > 0)).max(axis=0))
 
-        found = self.dynamics.successors(states, outcomes, self.far.cuts)
-        self.far.are_met |= found.states[:, AGE].max(axis=0) >= FAR
-        self._branching = max(len(found.chances) // len(batch), 1)
-        moves = Moves(batch[found.origins].astype(np.int32), self._numbering.numbers(found.states), found.chances)
-        self._moves.append(moves)
-        self._move_count += len(moves.chances)
+        found = self.dynamics.successors(states, outcomes, self.lumped.levels)
+        self.lumped.are_reached |= found.states[:, AGE].max(axis=0) >= LUMPED
+        self._branching = max(len(found.probabilities) // len(batch), 1)
+        new = _Transitions(
+            batch[found.origins].astype(np.int32), self._index.numbers(found.states), found.probabilities
+        )
+        self._transitions.append(new)
+        self._transition_count += len(new.probabilities)
         self._make_room()
-        self._is_open[batch] = False
-        self.asked += len(batch)
-        entering = self._is_open[moves.targets] & (self._flow[moves.targets] < threshold)
-        targets = moves.targets[entering]
-        np.add.at(self._flow, targets, (self._flow[moves.origins] * moves.chances)[entering])
+        self._is_frontier[batch] = False
+        self.expanded += len(batch)
+        entering = self._is_frontier[new.targets] & (self._flow[new.targets] < threshold)
+        targets = new.targets[entering]
+        np.add.at(self._flow, targets, (self._flow[new.origins] * new.probabilities)[entering])
         return np.unique(targets[self._flow[targets] >= threshold])
 
-    def _raise_cuts(self, sources: Mask) -> None:
+    def _raise_levels(self, sources: Mask) -> None:
         """The states from which those ages became far are open again, so nothing leads to the far ones any more."""
         if not sources.any():
             return
-        moves = self._all_moves()
-        far = self.states[:, AGE][:, sources].max(axis=1) >= FAR
-        self._is_open[moves.origins[far[moves.targets]]] = True
-        self._is_open[np.flatnonzero(far)] = True
-        self._moves = [Moves(*(column[~self._is_open[moves.origins]] for column in moves))]
-        self.far.raise_cuts(sources)
+        known = self._all_transitions()
+        lumped = self.states[:, AGE][:, sources].max(axis=1) >= LUMPED
+        self._is_frontier[known.origins[lumped[known.targets]]] = True
+        self._is_frontier[np.flatnonzero(lumped)] = True
+        self._transitions = [_Transitions(*(column[~self._is_frontier[known.origins]] for column in known))]
+        self.lumped.raise_levels(sources)
 
-    def _all_moves(self) -> Moves:
-        self._moves = [Moves(*map(np.concatenate, zip(*self._moves, strict=True)))]
-        return self._moves[0]
+    def _all_transitions(self) -> _Transitions:
+        self._transitions = [_Transitions(*map(np.concatenate, zip(*self._transitions, strict=True)))]
+        return self._transitions[0]
 
     def _make_room(self) -> None:
-        if self._numbering.count > len(self._flow):
-            more = 2 * self._numbering.count - len(self._flow)
-            self._is_open = np.append(self._is_open, np.ones(more, bool))
+        if self._index.count > len(self._flow):
+            more = 2 * self._index.count - len(self._flow)
+            self._is_frontier = np.append(self._is_frontier, np.ones(more, bool))
             self._flow = np.append(self._flow, np.zeros(more))
             self.sending = np.pad(self.sending, ((0, more), (0, 0)))
             self.delivering = np.pad(self.delivering, ((0, more), (0, 0)))
@@ -306,9 +317,9 @@ class Exploration:
     def _spend(self, states: int, branching: int = 1) -> None:
         """Counts a batch of so many states."""
         self._batches += 1
-        question = 0 if self._decider.is_batched else _A_QUESTION
-        each = _A_STATE + _AN_ENTRY * branching * self._sources + question
-        cause = f"more than {self.asked:,} of its states matter"
-        if self._batches * _A_BATCH > self._budget.spent / 2:
+        call = 0 if self._caller.is_batched else _SECONDS_PER_CALL
+        each = _SECONDS_PER_STATE + _SECONDS_PER_ENTRY * branching * self._sources + call
+        cause = f"more than {self.expanded:,} of its states matter"
+        if self._batches * _SECONDS_PER_BATCH > self._work.spent / 2:
             cause = f"its ages spread over more than {self._batches:,} slots, or may be infinite"
-        self._budget.spend(_A_BATCH + states * each, self.memory, cause)
+        self._work.spend(_SECONDS_PER_BATCH + states * each, self.memory, cause)

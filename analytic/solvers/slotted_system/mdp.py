@@ -12,9 +12,9 @@ from scipy.sparse import csc_array, eye_array, hstack
 from scipy.sparse.linalg import splu
 
 from analytic.arrays import Floats, Integers
-from analytic.solvers.slotted_system.solution import Occupancy
+from analytic.solvers.slotted_system.solution import OccupationMeasure
 from analytic.solvers.slotted_system.state_space import Chain
-from analytic.solvers.truncation import Budget, OutOfReach
+from analytic.solvers.truncation import OutOfReach, WorkLimit
 
 # The policy of least mean cost in a cut chain: sweeps of value iteration while they are quick, then policy iteration.
 #
@@ -28,36 +28,38 @@ _COST_TOLERANCE = 1e-9  # of the mean cost
 _ROUNDING = 1e-14  # of a state's value
 _DAMPING = 0.85  # the share of each sweep's change that is taken; all of it could swing for ever in a periodic chain
 _FEW_STATES = 3000  # policy iteration is quicker for these from the start
-_SWEEPS, _SWEEPS_A_CHOICE, _POLICIES = 600, 15, 2000
-_SECONDS_A_SWEEP, _SECONDS_A_POLICY = 5e-9, 5e-7  # for each move
+_MAX_SWEEPS, _EVALUATION_SWEEPS, _MAX_POLICIES = 600, 15, 2000
+_SECONDS_PER_SWEEP, _SECONDS_PER_POLICY = 5e-9, 5e-7  # for each move
 _TOO_SLOW = "the search for the best policy settles too slowly"
 
 
-def cheapest(chain: Chain, costs: Floats, budget: Budget) -> tuple[Floats, float]:
+def _optimal_policy(chain: Chain, costs: Floats, work: WorkLimit) -> tuple[Floats, float]:
     """For each choice, 1 if the policy makes it and else 0; and a floor under every policy's mean cost."""
     counts = np.bincount(chain.origins)
     # By [place, state]. A state with fewer choices than others has its last one several times.
     choices = counts.cumsum() - counts + np.minimum(np.arange(counts.max())[:, None], counts - 1)
-    states, moves = np.arange(len(counts)), chain.moves * (1 - _RESTART)
+    states, transitions = np.arange(len(counts)), chain.transitions * (1 - _RESTART)
     values = np.zeros(len(states))
 
     # A sweep carries news one slot further, so it takes at least as many as there are ages.
-    for _ in range(_SWEEPS // _SWEEPS_A_CHOICE if len(states) > _FEW_STATES and chain.ages.max() < _SWEEPS / 2 else 0):
-        totals = (costs + moves @ values)[choices]
+    for _ in range(
+        _MAX_SWEEPS // _EVALUATION_SWEEPS if len(states) > _FEW_STATES and chain.ages.max() < _MAX_SWEEPS / 2 else 0
+    ):
+        totals = (costs + transitions @ values)[choices]
         chosen, gains = choices[totals.argmin(axis=0), states], totals.min(axis=0) - values
         if np.ptp(gains) <= _COST_TOLERANCE * abs(gains[0]):
             return _as_policy(chosen, len(costs)), float(gains.min())
-        chosen_moves, chosen_costs = moves[chosen], costs[chosen]
-        _spend(budget, (2 * moves.nnz + _SWEEPS_A_CHOICE * chosen_moves.nnz) * _SECONDS_A_SWEEP)
-        for _ in range(_SWEEPS_A_CHOICE):
-            gains = chosen_costs + chosen_moves @ values - values
+        chosen_rows, chosen_costs = transitions[chosen], costs[chosen]
+        _spend(work, (2 * transitions.nnz + _EVALUATION_SWEEPS * chosen_rows.nnz) * _SECONDS_PER_SWEEP)
+        for _ in range(_EVALUATION_SWEEPS):
+            gains = chosen_costs + chosen_rows @ values - values
             values += _DAMPING * (gains - gains[0])
 
-    chosen = choices[(costs + moves @ values)[choices].argmin(axis=0), states]
-    for _ in range(_POLICIES):
-        _spend(budget, moves.nnz * _SECONDS_A_POLICY)
-        values = _values_under(moves[chosen], costs[chosen])
-        totals = costs + moves @ values
+    chosen = choices[(costs + transitions @ values)[choices].argmin(axis=0), states]
+    for _ in range(_MAX_POLICIES):
+        _spend(work, transitions.nnz * _SECONDS_PER_POLICY)
+        values = _relative_values(transitions[chosen], costs[chosen])
+        totals = costs + transitions @ values
         best = choices[totals[choices].argmin(axis=0), states]
         savings = totals[chosen] - totals[best] - _ROUNDING * np.abs(values)
         is_better = savings > _COST_TOLERANCE * abs(totals[chosen[0]])
@@ -67,30 +69,30 @@ def cheapest(chain: Chain, costs: Floats, budget: Budget) -> tuple[Floats, float
     raise OutOfReach(_TOO_SLOW)
 
 
-def _spend(budget: Budget, seconds: float) -> None:
-    budget.plan(seconds, 0, _TOO_SLOW)
-    budget.spend(seconds, 0, _TOO_SLOW)
+def _spend(work: WorkLimit, seconds: float) -> None:
+    work.plan(seconds, 0, _TOO_SLOW)
+    work.spend(seconds, 0, _TOO_SLOW)
 
 
 def _as_policy(chosen: Integers, choices: int) -> Floats:
     return np.bincount(chosen, minlength=choices).astype(float)
 
 
-def _values_under(moves: csc_array, costs: Floats) -> Floats:
+def _relative_values(transitions: csc_array, costs: Floats) -> Floats:
     """The start's value is known, so the mean cost takes its place among the unknowns."""
-    equations = csc_array(eye_array(len(costs)) - moves)
+    equations = csc_array(eye_array(len(costs)) - transitions)
     values = splu(hstack([csc_array(np.ones((len(costs), 1))), equations[:, 1:]], format="csc")).solve(costs)
     values[0] = 0
     return values
 
 
-_TOLERANCE = 1e-9
-_ROUNDS = 200
-_DEAREST = 1e9
-_TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_COLUMN_TOLERANCE = 1e-9
+_MAX_COLUMN_ROUNDS = 200
+_MAX_COST_RATIO = 1e9
+_LP_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
-class Mix(NamedTuple):
+class _Mixture(NamedTuple):
     """Policies without coins, each with its part of the slots.
 
     Attributes:
@@ -98,52 +100,52 @@ class Mix(NamedTuple):
         low: No policy that keeps the limits has a lower mean cost.
     """
 
-    runs: list[Occupancy]
-    parts: Floats
-    prices: Floats
+    columns: list[OccupationMeasure]
+    weights: Floats
+    multipliers: Floats
     low: float
 
     @property
-    def shares(self) -> Floats:
-        return self.parts @ np.array([run.shares for run in self.runs])
+    def fractions(self) -> Floats:
+        return self.weights @ np.array([column.fractions for column in self.columns])
 
     def policy(self) -> Floats:
         """The chance of each choice in its state that gives these shares."""
-        shares, main = self.shares, self.runs[self.parts.argmax()]
-        totals = np.bincount(main.chain.origins, shares)[main.chain.origins]
-        return np.divide(shares, totals, out=main.policy.copy(), where=totals > 0)
+        fractions, main = self.fractions, self.columns[self.weights.argmax()]
+        totals = np.bincount(main.chain.origins, fractions)[main.chain.origins]
+        return np.divide(fractions, totals, out=main.policy.copy(), where=totals > 0)
 
 
-class Mixer:
+class ColumnGeneration:
     """`amounts` is by [choice, limit]. The policies found for one question serve the next."""
 
-    def __init__(self, chain: Chain, costs: Floats, budget: Budget) -> None:
-        self._chain, self._budget = chain, budget
-        run, low = self._cheapest(costs)
-        self._known = [run]
-        self.without_limits = Mix([run], np.ones(1), np.zeros(0), low)
+    def __init__(self, chain: Chain, costs: Floats, work: WorkLimit) -> None:
+        self._chain, self._work = chain, work
+        column, low = self._solve_mdp(costs)
+        self._known = [column]
+        self.unconstrained = _Mixture([column], np.ones(1), np.zeros(0), low)
 
-    def nearest(self, amounts: Floats, limits: Floats) -> Mix:
+    def least_violation(self, measures: Floats, limits: Floats) -> _Mixture:
         """A mix that exceeds the limits by as little as can be, each as a share of itself."""
-        return self._mix(np.zeros(len(amounts)), amounts, limits, may_exceed=True)
+        return self._solve_master(np.zeros(len(measures)), measures, limits, may_exceed=True)
 
-    def cheapest(self, costs: Floats, amounts: Floats, limits: Floats) -> Mix:
+    def minimise(self, costs: Floats, measures: Floats, limits: Floats) -> _Mixture:
         """Some mix found before must keep the limits."""
-        return self._mix(costs, amounts, limits, may_exceed=False)
+        return self._solve_master(costs, measures, limits, may_exceed=False)
 
-    def _cheapest(self, costs: Floats) -> tuple[Occupancy, float]:
+    def _solve_mdp(self, costs: Floats) -> tuple[OccupationMeasure, float]:
         """A policy's long run, and a floor under every policy's mean cost."""
-        policy, floor = cheapest(self._chain, costs, self._budget)
-        run = Occupancy(self._chain, policy, self._budget)
-        return run, min(floor, float(run.shares @ costs))
+        policy, bound = _optimal_policy(self._chain, costs, self._work)
+        column = OccupationMeasure(self._chain, policy, self._work)
+        return column, min(bound, float(column.fractions @ costs))
 
-    def _mix(self, costs: Floats, amounts: Floats, limits: Floats, may_exceed: bool) -> Mix:
+    def _solve_master(self, costs: Floats, measures: Floats, limits: Floats, may_exceed: bool) -> _Mixture:
         units = units_of(limits)
-        for _ in range(_ROUNDS):
-            means = np.array([run.shares @ amounts for run in self._known]).T
-            totals = np.array([run.shares @ costs for run in self._known])
+        for _ in range(_MAX_COLUMN_ROUNDS):
+            means = np.array([column.fractions @ measures for column in self._known]).T
+            totals = np.array([column.fractions @ costs for column in self._known])
             # Under a steep penalty, silence costs more than the programme has digits for. Its price need only be high.
-            totals = np.minimum(totals, _DEAREST * (1 + np.abs(totals).min()))
+            totals = np.minimum(totals, _MAX_COST_RATIO * (1 + np.abs(totals).min()))
             # The unknowns are each policy's part, then each limit's excess.
             found = linprog(
                 np.append(totals, np.ones(len(limits))),
@@ -152,23 +154,23 @@ class Mixer:
                 A_eq=[[1] * len(totals) + [0] * len(limits)],
                 b_eq=[1],
                 bounds=[(0, None)] * len(totals) + [(0, None if may_exceed else 0)] * len(limits),
-                options=_TIGHT,
+                options=_LP_OPTIONS,
             )
             if not found.success:
                 break
-            prices = -found.ineqlin.marginals / units
+            multipliers = -found.ineqlin.marginals / units
             low = found.fun
             if not (may_exceed and found.fun <= 0):
-                priced = costs + amounts @ prices
-                run, floor = self._cheapest(priced)
-                saving = found.fun - (run.shares @ priced - prices @ limits)
-                is_new = not any(np.array_equal(run.policy, known.policy) for known in self._known)
-                if is_new and saving > _TOLERANCE * abs(found.fun):
-                    self._known.append(run)
+                lagrangian = costs + measures @ multipliers
+                column, bound = self._solve_mdp(lagrangian)
+                saving = found.fun - (column.fractions @ lagrangian - multipliers @ limits)
+                is_new = not any(np.array_equal(column.policy, known.policy) for known in self._known)
+                if is_new and saving > _COLUMN_TOLERANCE * abs(found.fun):
+                    self._known.append(column)
                     continue
-                low = floor - prices @ limits
+                low = bound - multipliers @ limits
             used = np.flatnonzero(found.x[: len(totals)] > 0)
-            return Mix([self._known[k] for k in used], found.x[used], prices, float(min(low, found.fun)))
+            return _Mixture([self._known[k] for k in used], found.x[used], multipliers, float(min(low, found.fun)))
         raise OutOfReach("the search for the budget's prices does not settle")
 
 

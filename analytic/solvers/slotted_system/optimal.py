@@ -15,16 +15,16 @@ from analytic.errors import AccuracyWarning, NoExactSolution
 from analytic.models.base import Function
 from analytic.models.slotted_system import SlottedSystem, numbers_in
 from analytic.solvers.optimal import Best, Cost
-from analytic.solvers.slotted_system.mdp import Mixer, units_of
-from analytic.solvers.slotted_system.solution import ACCURACY, Occupancy, solve_system
-from analytic.solvers.slotted_system.state_space import Chain, Listing
-from analytic.solvers.slotted_system.truncation import STARVING_LIMIT, deeper_cuts
-from analytic.solvers.truncation import Cuts, OutOfReach, Reading, confirm
+from analytic.solvers.slotted_system.mdp import ColumnGeneration, units_of
+from analytic.solvers.slotted_system.solution import ACCURACY, OccupationMeasure, solve_system
+from analytic.solvers.slotted_system.state_space import Chain, StateSpace
+from analytic.solvers.slotted_system.truncation import STARVING_LEVEL, truncations_of
+from analytic.solvers.truncation import Approximation, OutOfReach, Truncations, confirm
 
 # The best policy of a slotted system, as an ordinary function with its table fixed by `functools.partial`.
 
 
-def as_function(system: SlottedSystem, chain: Chain, policy: Floats) -> Function:
+def _as_function(system: SlottedSystem, chain: Chain, policy: Floats) -> Function:
     """`policy` has the chance of each of the chain's choices."""
     places = np.arange(len(policy)) - np.searchsorted(chain.origins, chain.origins)
     chances = np.zeros((len(chain.states), places.max() + 1))
@@ -73,10 +73,10 @@ def _bisect(values: Floats, first: int, end: int, number: float, to_the_right: b
     return first
 
 
-_CONFIRMED = 2e-7  # of the value, between two cuts
+_TOLERANCE = 2e-7  # of the value, between two cuts
 _MARGIN = 1e-9  # the share of a budget that is left unspent, so that rounding cannot break it
-_ENOUGH_STATES = 2000  # for two cuts that agree to show that a budget is impossible
-_UNWEIGHTED_LIMIT = 500  # a source of weight 0 is expected to starve, so its age is followed less far
+_STATES_FOR_INFEASIBLE = 2000  # for two cuts that agree to show that a budget is impossible
+_UNWEIGHTED_LEVEL = 500  # a source of weight 0 is expected to starve, so its age is followed less far
 _HOPELESS = 1e-3  # a value that is no surer than this is refused
 
 
@@ -91,39 +91,45 @@ class _Optimum:
         excess: By how much they exceed it, as a share of it.
     """
 
-    def __init__(self, listing: Listing, cost: Cost, budget: Mapping[str, float], chain: Chain) -> None:
+    def __init__(self, space: StateSpace, cost: Cost, budget: Mapping[str, float], chain: Chain) -> None:
         ages, places = np.unique(chain.ages, return_inverse=True)
-        costs = (cost.rising(ages)[places.reshape(chain.ages.shape)] @ listing.system.source_weights)[chain.origins]
+        costs = (cost.rising(ages)[places.reshape(chain.ages.shape)] @ space.system.source_weights)[chain.origins]
         if not np.abs(costs).max() < 1e100:
             raise OutOfReach("the penalty is infinite at ages that can be reached, or grows too fast")
-        amounts = chain.measures[:, [list(listing.system.measures).index(name) for name in budget]]
+        measures = chain.measures[:, [list(space.system.measures).index(name) for name in budget]]
         limits = np.array(list(budget.values()))
         margin = _MARGIN * units_of(limits)
 
-        mixer = Mixer(chain, costs, listing.budget)
-        mix, self.excess = mixer.without_limits, 0.0
-        self.low = mix.low
-        if (mix.shares @ amounts > limits).any():
-            mix = mixer.nearest(amounts, limits - margin)
-            self.excess = float(np.maximum((mix.shares @ amounts - limits) / units_of(limits) - _MARGIN, 0).sum())
+        solver = ColumnGeneration(chain, costs, space.work)
+        mixture, self.excess = solver.unconstrained, 0.0
+        self.low = mixture.low
+        if (mixture.fractions @ measures > limits).any():
+            mixture = solver.least_violation(measures, limits - margin)
+            self.excess = float(
+                np.maximum((mixture.fractions @ measures - limits) / units_of(limits) - _MARGIN, 0).sum()
+            )
             if not self.excess:
-                aims = np.maximum(limits - margin, mix.shares @ amounts)
-                mix = mixer.cheapest(costs, amounts, aims)
-                self.low = mix.low - float(mix.prices @ (limits - aims))
-                if cost.penalty and any(run.starved.any() for run in mix.runs):
+                targets = np.maximum(limits - margin, mixture.fractions @ measures)
+                mixture = solver.minimise(costs, measures, targets)
+                self.low = mixture.low - float(mixture.multipliers @ (limits - targets))
+                if cost.penalty and any(occupation.starved.any() for occupation in mixture.columns):
                     # A bounded penalty leaves ties, and among them are policies that fall silent for ages.
-                    least = mix.shares @ costs
+                    least = mixture.fractions @ costs
                     ages = chain.ages.mean(axis=1)[chain.origins]
-                    aims = np.append(aims, least + _MARGIN * abs(least))
-                    mix = mixer.cheapest(ages, np.column_stack([amounts, costs]), aims)
+                    targets = np.append(targets, least + _MARGIN * abs(least))
+                    mixture = solver.minimise(ages, np.column_stack([measures, costs]), targets)
 
-        self._runs = mix.runs
-        self.run = Occupancy(chain, mix.policy(), listing.budget) if len(mix.runs) > 1 else mix.runs[0]
-        self.held: Floats = np.max([run.held for run in (self.run, *mix.runs)], axis=0)
-        self.value, self.means = float(self.run.shares @ costs), mix.shares @ amounts
+        self._columns = mixture.columns
+        self.occupation = (
+            OccupationMeasure(chain, mixture.policy(), space.work) if len(mixture.columns) > 1 else mixture.columns[0]
+        )
+        self.at_level: Floats = np.max(
+            [occupation.at_level for occupation in (self.occupation, *mixture.columns)], axis=0
+        )
+        self.value, self.means = float(self.occupation.fractions @ costs), mixture.fractions @ measures
 
     def starves(self) -> bool:
-        return all(run.starved.any() for run in self._runs)
+        return all(occupation.starved.any() for occupation in self._columns)
 
 
 def best_for_system(system: SlottedSystem, cost: Cost, budget: Mapping[str, float]) -> Best:
@@ -132,21 +138,21 @@ def best_for_system(system: SlottedSystem, cost: Cost, budget: Mapping[str, floa
         if not limit > -math.inf:
             raise ValueError(f"the budget on {name} must be a number, got {limit}")
     budget = {name: limit for name, limit in budget.items() if limit < math.inf}
-    cuts = Cuts(_best_policies(system.without_rule(), cost, budget))
+    truncations = Truncations(_best_policies(system.without_rule(), cost, budget))
     try:
-        verdict = confirm(lambda depth: cuts.at(depth)[1], _CONFIRMED)
-        if max(verdict.change, verdict.unseen) > _HOPELESS:
-            raise OutOfReach(f"its value does not settle, and may be infinite; {verdict.obstacle}")
+        result = confirm(lambda depth: truncations.at(depth)[1], _TOLERANCE)
+        if max(result.change, result.error) > _HOPELESS:
+            raise OutOfReach(f"its value does not settle, and may be infinite; {result.obstacle}")
     except OutOfReach as cause:
         raise NoExactSolution(f"the best policy of this system is out of reach: {cause}") from None
-    best, reading, is_endless = cuts.at(verdict.depth)
+    best, answer, starves = truncations.at(result.depth)
 
     value = best.value
-    if budget or is_endless:
+    if budget or starves:
         value = _solved_value(dataclasses.replace(system, policy=best.policy), cost, budget)
-    error = (verdict.change + verdict.unseen + _MARGIN) * reading.scale
+    error = (result.change + result.error + _MARGIN) * answer.scale
     low, high = min(best.low, value) - error, max(best.value, value) + error
-    if not high - low <= ACCURACY * reading.scale:
+    if not high - low <= ACCURACY * answer.scale:
         message = f"the best value is only known to lie between {low:.8g} and {high:.8g}"
         if math.isinf(value):
             message = f"the best policy found starves a source; if any policy does not, its value is above {low:.6g}"
@@ -156,39 +162,41 @@ def best_for_system(system: SlottedSystem, cost: Cost, budget: Mapping[str, floa
 
 def _best_policies(
     system: SlottedSystem, cost: Cost, budget: Mapping[str, float]
-) -> Iterator[tuple[Best, Reading, bool]]:
+) -> Iterator[tuple[Best, Approximation, bool]]:
     """Of ever deeper cuts: the best policy, its value as `confirm` reads it, and whether a field grows for ever."""
-    listing = Listing(system, is_free=True)
+    space = StateSpace(system, all_actions=True)
     excess = math.inf
 
     def optimum_of(chain: Chain) -> _Optimum:
         """The policy that comes nearest to an impossible budget may never leave the cut, so that is not waited for."""
         nonlocal excess
-        optimum = _Optimum(listing, cost, budget, chain)
-        if optimum.excess and math.isclose(optimum.excess, excess) and len(chain.states) > _ENOUGH_STATES:
-            raise _impossible(budget, optimum.means)
+        optimum = _Optimum(space, cost, budget, chain)
+        if optimum.excess and math.isclose(optimum.excess, excess) and len(chain.states) > _STATES_FOR_INFEASIBLE:
+            raise _infeasible(budget, optimum.means)
         excess = optimum.excess
         return optimum
 
-    for optimum, endless in deeper_cuts(listing, optimum_of, _starving_limit(system)):
+    for optimum, starving in truncations_of(space, optimum_of, _starving_level(system)):
         if optimum.excess:
-            raise _impossible(budget, optimum.means)
-        run, chain = optimum.run, optimum.run.chain
-        finite = [field for field in range(len(listing.names)) if field not in endless]
+            raise _infeasible(budget, optimum.means)
+        occupation, chain = optimum.occupation, optimum.occupation.chain
+        finite = [field for field in range(len(space.names)) if field not in starving]
         youngest, oldest = int(chain.ages.min()), int(chain.ages.max()) + 1
         rise = float(np.ptp(cost([youngest, oldest]))) or float(np.ptp(cost([oldest, cost.first_rise(oldest)])))
         scale = max(abs(optimum.value), 1e-7 * float(np.ptp(cost([1, cost.first_rise(1)]))))
-        reading = Reading(optimum.value, optimum.held[finite].sum() * rise, scale, not chain.holds[:, finite].any())
-        model = dataclasses.replace(system, policy=as_function(system, chain, run.policy))
-        best = Best(optimum.value, optimum.low, optimum.value, model, _reach(run), cost.objective)
-        yield best, reading, bool(endless)
+        answer = Approximation(
+            optimum.value, optimum.at_level[finite].sum() * rise, scale, not chain.truncates[:, finite].any()
+        )
+        model = dataclasses.replace(system, policy=_as_function(system, chain, occupation.policy))
+        best = Best(optimum.value, optimum.low, optimum.value, model, _reach(occupation), cost.objective)
+        yield best, answer, bool(starving)
 
 
-def _starving_limit(system: SlottedSystem) -> int:
-    return STARVING_LIMIT if all(system.source_weights) else _UNWEIGHTED_LIMIT
+def _starving_level(system: SlottedSystem) -> int:
+    return STARVING_LEVEL if all(system.source_weights) else _UNWEIGHTED_LEVEL
 
 
-def _impossible(budget: Mapping[str, float], means: Floats) -> ValueError:
+def _infeasible(budget: Mapping[str, float], means: Floats) -> ValueError:
     least = {name: float(f"{max(mean, budget[name]):.9g}") for name, mean in zip(budget, means, strict=True)}
     return ValueError(f"no policy keeps the budget {budget}; the least possible one is {least}")
 
@@ -197,9 +205,9 @@ def _solved_value(system: SlottedSystem, cost: Cost, budget: Mapping[str, float]
     """Its policy's mean cost in the system as it is, where it must keep the budget too."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*taken to starve")
-        solved = solve_system(system, "all", _starving_limit(system))
+        solved = solve_system(system, "all", _starving_level(system))
         for name, limit in budget.items():
-            if solved.measures[name] > limit + _CONFIRMED * (abs(limit) or 1):
+            if solved.measures[name] > limit + _TOLERANCE * (abs(limit) or 1):
                 raise NoExactSolution(
                     f"the budget on {name} is best kept by a mix of policies whose states never meet, "
                     f"which no function of the state can follow: the nearest has a mean of {solved.measures[name]:.6g}"
@@ -207,7 +215,9 @@ def _solved_value(system: SlottedSystem, cost: Cost, budget: Mapping[str, float]
         return solved.aoi.mean() if cost.penalty is None else solved.aoi.expect(cost.penalty)
 
 
-def _reach(run: Occupancy) -> tuple[float, ...]:
+def _reach(occupation: OccupationMeasure) -> tuple[float, ...]:
     """For each field, the size within which it stays in 999 of 1,000 slots."""
-    shares = np.bincount(run.chain.origins, run.shares)
-    return tuple(np.quantile(np.abs(run.chain.fields), 0.999, axis=0, weights=shares, method="inverted_cdf").tolist())
+    fractions = np.bincount(occupation.chain.origins, occupation.fractions)
+    return tuple(
+        np.quantile(np.abs(occupation.chain.fields), 0.999, axis=0, weights=fractions, method="inverted_cdf").tolist()
+    )

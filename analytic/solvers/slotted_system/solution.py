@@ -12,20 +12,20 @@ from analytic.arrays import Floats
 from analytic.errors import NoExactSolution
 from analytic.models.base import ALL, Source
 from analytic.models.slotted_system import SlottedSystem
-from analytic.solvers.discrete_time.age_distribution import SlotDistribution, Table, mixed
-from analytic.solvers.discrete_time.stationary import long_run
-from analytic.solvers.slotted_system.state_space import Chain, Listing
-from analytic.solvers.slotted_system.truncation import STARVING_LIMIT, can_fall, deeper_cuts
+from analytic.solvers.discrete_time.age_distribution import SlotDistribution, TruncatedPmf, mixture
+from analytic.solvers.discrete_time.stationary import limiting_distribution
+from analytic.solvers.slotted_system.state_space import Chain, StateSpace
+from analytic.solvers.slotted_system.truncation import STARVING_LEVEL, can_fall, truncations_of
 from analytic.solvers.solution import Solution, Sources
-from analytic.solvers.truncation import FAINT, Budget, Cuts, OutOfReach, Reading, confirm
+from analytic.solvers.truncation import NEGLIGIBLE, Approximation, OutOfReach, Truncations, WorkLimit, confirm
 
 # Where a cut chain spends its time under a policy, and how much it meets the cut.
 
-_SECONDS_A_MOVE = 2e-6
-_OFTEN = 1e-3  # a cut that the classes meet so often is too low, whatever happens on the way
+_SECONDS_PER_TRANSITION = 2e-6
+_LEVEL_TOO_LOW = 1e-3  # a cut that the classes meet so often is too low, whatever happens on the way
 
 
-class Occupancy:
+class OccupationMeasure:
     """The long run from the start, if each choice is made in its state with the chance that `policy` has for it.
 
     Attributes:
@@ -36,27 +36,30 @@ class Occupancy:
         held: That, plus the share of slots in which it may be held in the class where this is greatest.
     """
 
-    def __init__(self, chain: Chain, policy: Floats, budget: Budget) -> None:
+    def __init__(self, chain: Chain, policy: Floats, work: WorkLimit) -> None:
         self.chain, self.policy = chain, policy
         made = np.flatnonzero(policy)
         choosing = csr_array((policy[made], (chain.origins[made], made)), (len(chain.states), len(policy)))
-        matrix = choosing @ chain.moves
-        budget.plan(_SECONDS_A_MOVE * matrix.nnz, 0, "its chain takes too long to solve")
-        classes = long_run(matrix, chain.ages, budget).classes
+        matrix = choosing @ chain.transitions
+        work.plan(_SECONDS_PER_TRANSITION * matrix.nnz, 0, "its chain takes too long to solve")
+        classes = limiting_distribution(matrix, chain.ages, work).classes
         states = np.concatenate([each.states for each in classes])
-        chances = np.concatenate([each.chances for each in classes])
+        probabilities = np.concatenate([each.distribution for each in classes])
         ends = np.cumsum([0, *(len(each.states) for each in classes)])
-        self.endings = np.array([each.share for each in classes])
-        self.within = csr_array((chances, states, ends), (len(classes), len(chain.states))) @ choosing
-        self.shares = self.endings @ self.within
+        self.absorption = np.array([each.probability for each in classes])
+        self.within = csr_array((probabilities, states, ends), (len(classes), len(chain.states))) @ choosing
+        self.fractions = self.absorption @ self.within
 
-        self.held = (self.within @ chain.holds).max(axis=0)
-        self.missed = np.zeros(len(self.held))
-        holds = choosing @ chain.holds > 0
-        holds[states] = False
-        if self.held.max() < _OFTEN and 0 not in states and (is_open := holds.any(axis=1)).any():
-            self.missed = long_run(csr_array(matrix * ~is_open[:, None]), chain.ages, budget, is_open).lost @ holds
-            self.held += self.missed
+        self.at_level = (self.within @ chain.truncates).max(axis=0)
+        self.in_transient = np.zeros(len(self.at_level))
+        truncates = choosing @ chain.truncates > 0
+        truncates[states] = False
+        if self.at_level.max() < _LEVEL_TOO_LOW and 0 not in states and (is_frontier := truncates.any(axis=1)).any():
+            self.in_transient = (
+                limiting_distribution(csr_array(matrix * ~is_frontier[:, None]), chain.ages, work, is_frontier).escaped
+                @ truncates
+            )
+            self.at_level += self.in_transient
 
     @cached_property
     def starved(self) -> Any:
@@ -65,15 +68,15 @@ class Occupancy:
 
 
 ACCURACY = 1e-6
-MAX_AGE = 10_000_000
+_MAX_AGE = 10_000_000
 
 
-class Readings(NamedTuple):
+class _Summary(NamedTuple):
     """All that is kept of one cut: a table for each source, and the means of the measures."""
 
-    aoi: list[Table]
-    peak: list[Table]
-    measures: Reading
+    aoi: list[TruncatedPmf]
+    peak: list[TruncatedPmf]
+    measures: Approximation
 
 
 class SystemSolution(Solution):
@@ -89,87 +92,97 @@ class SystemSolution(Solution):
     peak: SlotDistribution  # type: ignore[assignment]
     delay = wait = None  # type: ignore[assignment]
 
-    def __init__(self, system: SlottedSystem, cuts: Cuts[Readings], source: Source) -> None:
+    def __init__(self, system: SlottedSystem, truncations: Truncations[_Summary], source: Source) -> None:
         self.source = source
         weights = (
             {k: weight for k, weight in enumerate(system.source_weights) if weight} if source == ALL else {source: 1}
         )
         try:
-            self.aoi = SlotDistribution(functools.partial(_mixed_table, cuts, "aoi", weights))
-            self.peak = SlotDistribution(functools.partial(_mixed_table, cuts, "peak", weights))
-            means = confirm(lambda depth: cuts.at(depth).measures, ACCURACY).or_warn("a measure")
+            self.aoi = SlotDistribution(functools.partial(_mixed_pmf, truncations, "aoi", weights))
+            self.peak = SlotDistribution(functools.partial(_mixed_pmf, truncations, "peak", weights))
+            means = confirm(lambda depth: truncations.at(depth).measures, ACCURACY).or_warn("a measure")
         except OutOfReach as cause:
             raise NoExactSolution(f"the system is too large to solve exactly: {cause}; simulate it instead") from None
         self.measures = dict(zip(system.measures, means.tolist(), strict=True))
         self.shares = {}
 
 
-def solve_system(system: SlottedSystem, source: Source, starving_limit: int = STARVING_LIMIT) -> Solution:
+def solve_system(system: SlottedSystem, source: Source, starving_level: int = STARVING_LEVEL) -> Solution:
     """The long run from the system's start, under its policy."""
-    cuts = Cuts(_readings(system, starving_limit))
-    return Sources(system, functools.partial(SystemSolution, system, cuts)).solution(source)
+    truncations = Truncations(_summaries(system, starving_level))
+    return Sources(system, functools.partial(SystemSolution, system, truncations)).solution(source)
 
 
-def _readings(system: SlottedSystem, starving_limit: int) -> Iterator[Readings]:
+def _summaries(system: SlottedSystem, starving_level: int) -> Iterator[_Summary]:
     """Of ever deeper cuts."""
-    listing = Listing(system, is_free=False)
-    cuts = deeper_cuts(listing, functools.partial(_OwnPolicy, listing), starving_limit)
-    for depth, (run, endless) in enumerate(cuts):
-        if run.chain.ages.max() > MAX_AGE:
-            raise OutOfReach(f"it has ages past the limit of {MAX_AGE:,}")
-        finite = [field for field in range(len(listing.names)) if field not in endless]
-        is_cut = run.chain.holds[:, finite].any(axis=1)
+    space = StateSpace(system, all_actions=False)
+    truncations = truncations_of(space, functools.partial(_OwnPolicy, space), starving_level)
+    for depth, (occupation, starving) in enumerate(truncations):
+        if occupation.chain.ages.max() > _MAX_AGE:
+            raise OutOfReach(f"it has ages past the limit of {_MAX_AGE:,}")
+        finite = [field for field in range(len(space.names)) if field not in starving]
+        is_truncated = occupation.chain.truncates[:, finite].any(axis=1)
         # A chance that underflows must not pass for a proof that nothing is cut.
-        missed = max(float(run.missed[finite].sum()), FAINT / 2 if is_cut.any() else 0)
-        caveat = _caveat(listing, endless)
+        in_transient = max(float(occupation.in_transient[finite].sum()), NEGLIGIBLE / 2 if is_truncated.any() else 0)
+        caveat = _caveat(space, starving)
         aoi, peak = zip(
-            *(_tables(run, source, is_cut, missed, caveat) for source in range(system.sources)), strict=True
+            *(_pmfs(occupation, source, is_truncated, in_transient, caveat) for source in range(system.sources)),
+            strict=True,
         )
-        sizes = np.abs(run.chain.measures)
-        unseen = run.shares @ is_cut + missed
-        greatest = sizes[run.shares > 0].max(axis=0)
-        measures = Reading(run.shares @ run.chain.measures, unseen * greatest, run.shares @ sizes, is_proved=not unseen)
-        yield Readings(list(aoi), list(peak), measures)
-        if depth and unseen <= FAINT:
-            raise OutOfReach(f"its further states have chances below {FAINT:g}")
+        sizes = np.abs(occupation.chain.measures)
+        error = occupation.fractions @ is_truncated + in_transient
+        greatest = sizes[occupation.fractions > 0].max(axis=0)
+        measures = Approximation(
+            occupation.fractions @ occupation.chain.measures,
+            error * greatest,
+            occupation.fractions @ sizes,
+            is_exact=not error,
+        )
+        yield _Summary(list(aoi), list(peak), measures)
+        if depth and error <= NEGLIGIBLE:
+            raise OutOfReach(f"its further states have chances below {NEGLIGIBLE:g}")
 
 
-def _caveat(listing: Listing, endless: Mapping[int, float]) -> str:
-    reached = ", ".join(f"{listing.names[field]} = {limit:,}" for field, limit in endless.items())
+def _caveat(space: StateSpace, starving: Mapping[int, float]) -> str:
+    reached = ", ".join(f"{space.names[field]} = {level:,}" for field, level in starving.items())
     return reached and f"a source is taken to starve, as its age never falls in the states up to {reached}"
 
 
-class _OwnPolicy(Occupancy):
-    def __init__(self, listing: Listing, chain: Chain) -> None:
-        super().__init__(chain, chain.chances, listing.budget)
-        self._listing = listing
+class _OwnPolicy(OccupationMeasure):
+    def __init__(self, space: StateSpace, chain: Chain) -> None:
+        super().__init__(chain, chain.policy, space.work)
+        self._space = space
 
     def starves(self) -> bool:
         """Holding a field, such as a count of the slots, can starve a source too. So some true steps must agree."""
         examples = np.argwhere(self.starved)[:20].tolist()
         return bool(examples) and not any(self._recovers(number, source) for number, source in examples)
 
-    def _recovers(self, closed_class: int, source: int) -> bool:
-        state = self.chain.states[self.chain.origins[self.within[[closed_class]].indices[0]]]
-        return can_fall(self._listing, state, lambda later: self._listing.calls.ages(later)[source])
+    def _recovers(self, recurrent_class: int, source: int) -> bool:
+        state = self.chain.states[self.chain.origins[self.within[[recurrent_class]].indices[0]]]
+        return can_fall(self._space, state, lambda later: self._space.calls.ages(later)[source])
 
 
-def _tables(run: Occupancy, source: int, is_cut: Any, missed: float, caveat: str) -> tuple[Table, Table]:
+def _pmfs(
+    occupation: OccupationMeasure, source: int, is_truncated: Any, in_transient: float, caveat: str
+) -> tuple[TruncatedPmf, TruncatedPmf]:
     """Of the age and of its peaks: the mean over the closed classes of what a long run gives in each."""
-    starved = run.starved[:, source]
+    starved = occupation.starved[:, source]
     caveat = caveat if starved.any() else ""
-    endings, infinite = run.endings * ~starved, float(run.endings @ starved)
-    peaks = run.chain.peaks[:, source]
-    per_peak = endings / np.where(starved, 1, run.within @ peaks)
-    ages = run.chain.ages[run.chain.origins, source]
-    shares = endings @ run.within
-    beyond = np.bincount(ages, shares * is_cut)
-    beyond[-1] += missed
-    aoi = Table(np.bincount(ages, shares), beyond, infinite, caveat=caveat)
-    peak = Table(np.bincount(ages, per_peak @ run.within * peaks), beyond, infinite, caveat=caveat)
+    absorption, infinite = occupation.absorption * ~starved, float(occupation.absorption @ starved)
+    peaks = occupation.chain.peaks[:, source]
+    per_peak = absorption / np.where(starved, 1, occupation.within @ peaks)
+    ages = occupation.chain.ages[occupation.chain.origins, source]
+    fractions = absorption @ occupation.within
+    overflow = np.bincount(ages, fractions * is_truncated)
+    overflow[-1] += in_transient
+    aoi = TruncatedPmf(np.bincount(ages, fractions), overflow, infinite, caveat=caveat)
+    peak = TruncatedPmf(np.bincount(ages, per_peak @ occupation.within * peaks), overflow, infinite, caveat=caveat)
     return aoi, peak
 
 
-def _mixed_table(cuts: Cuts[Readings], quantity: str, weights: Mapping[int, float], depth: int) -> Table:
-    tables = getattr(cuts.at(depth), quantity)
-    return mixed([tables[source] for source in weights], list(weights.values()))
+def _mixed_pmf(
+    truncations: Truncations[_Summary], quantity: str, weights: Mapping[int, float], depth: int
+) -> TruncatedPmf:
+    pmfs = getattr(truncations.at(depth), quantity)
+    return mixture([pmfs[source] for source in weights], list(weights.values()))

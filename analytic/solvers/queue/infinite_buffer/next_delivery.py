@@ -20,15 +20,15 @@ from analytic.distributions.phase_type import PhaseType
 from analytic.errors import NoExactSolution
 from analytic.markov.chains import AbsorbingChain, off_diagonal
 from analytic.markov.elimination import sparse_rates_of
-from analytic.solvers.queue.infinite_buffer.truncation import Version
+from analytic.solvers.queue.infinite_buffer.truncation import TruncatedQueue
 from analytic.solvers.queue.infinite_buffer.workload import Stream, Workload
 
 # The work that a good packet would find ahead: some first work, and a line of packets with one kind of service.
 
-MAX_STATES = 600_000
+_MAX_STATES = 600_000
 
 
-class Ahead:
+class WorkAhead:
     """A state is the length of the line, up to `cut`, and the server's phase: one of the first work, or of `service`.
 
     The first work has the rates `moves` and `exits`. Without a `service` there is never a line.
@@ -39,26 +39,28 @@ class Ahead:
         full, first: 1 in the states in which a packet is turned away, and in those of the first work.
     """
 
-    def __init__(self, moves: Floats, exits: Floats, service: PhaseType | None, cut: int) -> None:
-        lines, phases, entry = 1, len(exits), np.zeros(len(exits))
+    def __init__(self, rates: Floats, exits: Floats, service: PhaseType | None, level: int) -> None:
+        lengths, phases, entry = 1, len(exits), np.zeros(len(exits))
         if service is not None:
-            moves = sparse.block_diag([sparse.coo_array(moves), off_diagonal(service.matrix)])
-            lines, exits, entry = cut + 1, np.append(exits, service.exits), np.append(entry, service.alpha)
-        self.states = lines * len(exits)
-        check_states(self.states)
-        empty, full = np.eye(1, lines), np.eye(1, lines, lines - 1)[0]
-        self.moves = kron(sparse.eye_array(lines), moves) + kron(sparse.eye_array(lines, k=-1), np.outer(exits, entry))
+            rates = sparse.block_diag([sparse.coo_array(rates), off_diagonal(service.matrix)])
+            lengths, exits, entry = level + 1, np.append(exits, service.exits), np.append(entry, service.alpha)
+        self.states = lengths * len(exits)
+        _check_states(self.states)
+        empty, full = np.eye(1, lengths), np.eye(1, lengths, lengths - 1)[0]
+        self.rates = kron(sparse.eye_array(lengths), rates) + kron(
+            sparse.eye_array(lengths, k=-1), np.outer(exits, entry)
+        )
         self.emptying = kron(empty.T, exits[:, None])
-        self.longer = kron(sparse.eye_array(lines, k=1) + sparse.diags_array(full), sparse.eye_array(len(exits)))
+        self.longer = kron(sparse.eye_array(lengths, k=1) + sparse.diags_array(full), sparse.eye_array(len(exits)))
         self.starting = kron(empty, entry[None, :])
         self.full = np.repeat(full, len(exits))
-        self.first = np.tile(np.arange(len(exits)) < phases, lines).astype(float)
+        self.first = np.tile(np.arange(len(exits)) < phases, lengths).astype(float)
 
 
-def check_states(count: int) -> None:
-    if count > MAX_STATES:
+def _check_states(count: int) -> None:
+    if count > _MAX_STATES:
         raise NoExactSolution(
-            f"the unlimited queue needs {count:,} states for this answer, past the limit of {MAX_STATES:,}; "
+            f"the unlimited queue needs {count:,} states for this answer, past the limit of {_MAX_STATES:,}; "
             "simulate the queue"
         )
 
@@ -68,33 +70,35 @@ def kron(first: Any, second: Any) -> Any:
     return sparse.kron(sparse.coo_array(first), sparse.coo_array(second), format="coo")
 
 
-def by_chain(name: str, hidden: Floats, good: Stream, others: Sequence[Stream], work: Workload, cut: int) -> Version:
+def by_chain(
+    name: str, hidden: Floats, good: Stream, others: Sequence[Stream], work: Workload, level: int
+) -> TruncatedQueue:
     """The distribution under that name. A packet is left out if `cut` others are waiting.
 
     The states come in four groups. While the good packet is awaited: busy (work ahead × arrivals' phase) and idle
     (arrivals' phase). Once it has come: draining (work ahead) and serving it.
     """
-    ahead = Ahead(work.moves, work.exits, others[0].service if others else None, cut)
-    check_states(ahead.states * (len(hidden) + 1))
+    ahead = WorkAhead(work.moves, work.exits, others[0].service if others else None, level)
+    _check_states(ahead.states * (len(hidden) + 1))
     same_work, same_phase = sparse.eye_array(ahead.states), sparse.eye_array(len(hidden))
     arriving = sum((stream.fire @ stream.resume for stream in others), np.zeros(hidden.shape))
     awaited = good.fire.sum(axis=1, keepdims=True)
-    busy = kron(ahead.moves, same_phase) + kron(same_work, hidden) + kron(ahead.longer, arriving)
+    busy = kron(ahead.rates, same_phase) + kron(same_work, hidden) + kron(ahead.longer, arriving)
     starting, emptying = kron(ahead.starting, arriving), kron(ahead.emptying, same_phase)
     alpha, serving = good.service.alpha[None, :], off_diagonal(good.service.matrix)
     # fmt: off
     rates = sparse.block_array([
         [busy,     emptying, kron(same_work, awaited), None],
         [starting, hidden,   None,                     awaited * alpha],
-        [None,     None,     ahead.moves,              kron(ahead.emptying, alpha)],
+        [None,     None,     ahead.rates,              kron(ahead.emptying, alpha)],
         [None,     None,     None,                     serving],
     ])
     # fmt: on
-    exits, start, turned_away = np.zeros((3, rates.shape[0]))
+    exits, start, blocked = np.zeros((3, rates.shape[0]))
     exits[-good.service.order :] = good.service.exits
     start[: work.start.size] = work.start.ravel()
     start[busy.shape[0] :][: len(hidden)] = work.idle
-    turned_away[: busy.shape[0]] = np.kron(ahead.full, arriving.sum(axis=1))
+    blocked[: busy.shape[0]] = np.kron(ahead.full, arriving.sum(axis=1))
 
     chain = AbsorbingChain(sparse_rates_of(rates), exits)
-    return Version({name: Absorption(chain, start, exits)}, float(start @ chain.solve(turned_away)), chain)
+    return TruncatedQueue({name: Absorption(chain, start, exits)}, float(start @ chain.solve(blocked)), chain)

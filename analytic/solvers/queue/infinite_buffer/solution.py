@@ -20,8 +20,8 @@ from analytic.results import TIMES
 from analytic.solvers.queue.finite.solution import ChainSolution
 from analytic.solvers.queue.infinite_buffer.laplace import by_transform
 from analytic.solvers.queue.infinite_buffer.next_delivery import by_chain
-from analytic.solvers.queue.infinite_buffer.periodic_source import cut_ages, steady_ladder, uncut_ages
-from analytic.solvers.queue.infinite_buffer.truncation import Confirmed, Version, Versions
+from analytic.solvers.queue.infinite_buffer.periodic_source import exact_ages, ladder_heights, truncated_ages
+from analytic.solvers.queue.infinite_buffer.truncation import Confirmed, TruncatedQueue, Versions
 from analytic.solvers.queue.infinite_buffer.workload import (
     Process,
     Stream,
@@ -33,7 +33,7 @@ from analytic.solvers.queue.infinite_buffer.workload import (
     steady_workload,
 )
 from analytic.solvers.solution import Solution
-from analytic.solvers.truncation import Budget
+from analytic.solvers.truncation import WorkLimit
 
 _MAX_LOAD = 1 - 1e-5  # nearer to 1, rounding in the load itself would cost the tenth digit
 _MAX_COUNTED_PHASES = 40  # with more, finite buffers are the cheaper route, as their chains are sparse
@@ -66,7 +66,7 @@ def _load(queue: Queue) -> float:
     for source, arrivals in enumerate(queue.sources):
         if hop.loss_of(source) == 1 and hop.attempts == math.inf:
             return math.inf
-        work = sum(chance * service.mean() for chance, service in outcomes(hop, source))
+        work = sum(probability * service.mean() for probability, service in outcomes(hop, source))
         if period := period_of(arrivals):
             loads.append(work / period)
         else:
@@ -81,48 +81,48 @@ def _counted_phases(queue: Queue) -> int:
     return lost.service.order if lost.chance and lost.service != delivered.service else 0
 
 
-class _Unlimited(Solution):
+class _InfiniteBufferSolution(Solution):
     def __init__(self, queue: Queue, source: int) -> None:
         self.source = source
         delivered, lost = outcomes(queue.hops[0], source)
         self.shares = {"delivered": delivered.chance, "stale": 0.0, "dropped": 0.0, "lost": lost.chance}
 
 
-class _PeriodicSolution(_Unlimited):
+class _PeriodicSolution(_InfiniteBufferSolution):
     """A periodic source alone."""
 
     def __init__(self, queue: Queue, period: float, load: float) -> None:
         super().__init__(queue, 0)
         delivered, lost = outcomes(queue.hops[0], 0)
-        ladder = steady_ladder(period, load, delivered, lost)
+        ladder = ladder_heights(period, load, delivered, lost)
         self.wait, self.delay = ladder.time_from(ladder.start, ladder.idle), ladder.time_from(delivered.service.alpha)
         if _counted_phases(queue):
-            versions = Versions(partial(cut_ages, period, ladder, delivered, lost), Budget())
+            versions = Versions(partial(truncated_ages, period, ladder, delivered, lost), WorkLimit())
             self.aoi, self.peak = Confirmed(versions, "aoi"), Confirmed(versions, "peak")
         else:
-            self.aoi, self.peak = uncut_ages(period, ladder, delivered, lost)
+            self.aoi, self.peak = exact_ages(period, ladder, delivered, lost)
 
 
-class _LimitOfFiniteBuffers(_Unlimited):
+class _LimitOfFiniteBuffers(_InfiniteBufferSolution):
     """A periodic source among others, or with many attempts at a service of high order."""
 
     def __init__(self, queue: Queue, source: int) -> None:
         super().__init__(queue, source)
-        versions = Versions(partial(_finite_buffer, queue, source), Budget())
+        versions = Versions(partial(_finite_buffer, queue, source), WorkLimit())
         self.aoi, self.peak, self.delay, self.wait = (Confirmed(versions, name) for name in TIMES)
 
 
-def _finite_buffer(queue: Queue, source: int, capacity: int) -> Version:
+def _finite_buffer(queue: Queue, source: int, capacity: int) -> TruncatedQueue:
     finite = ChainSolution(dataclasses.replace(queue, capacity=capacity, replace=0), source)
-    return Version({name: getattr(finite, name) for name in TIMES}, finite.shares["dropped"], finite.chain)
+    return TruncatedQueue({name: getattr(finite, name) for name in TIMES}, finite.shares["dropped"], finite.chain)
 
 
-class _MarkovianSolution(_Unlimited):
+class _MarkovianSolution(_InfiniteBufferSolution):
     def __init__(self, queue: Queue, source: int, load: float) -> None:
         super().__init__(queue, source)
         self._hidden, self._good, self._others = _streams(queue, source)
         self._work = steady_workload(self._hidden, [self._good, *self._others], load)
-        self._budget = Budget()
+        self._work_limit = WorkLimit()
         self.aoi = self._next_delivery("aoi", self._work)
 
     @cached_property
@@ -141,7 +141,7 @@ class _MarkovianSolution(_Unlimited):
         if len({stream.service for stream in self._others}) > 1:
             return by_transform(self._hidden, self._good, self._others, work)
         build = partial(by_chain, name, self._hidden, self._good, self._others, work)
-        return Confirmed(Versions(build, self._budget), name) if self._others else build(0).times[name]
+        return Confirmed(Versions(build, self._work_limit), name) if self._others else build(0).times[name]
 
     @cached_property
     def _before_good_arrival(self) -> Workload:
@@ -155,14 +155,14 @@ class _MarkovianSolution(_Unlimited):
     def _after_good_arrival(self) -> Workload:
         """That work, and then the packet's own."""
         found, own = self._before_good_arrival, self._good.service
-        moves = np.block(
+        rates = np.block(
             [
                 [found.moves, np.outer(found.exits, own.alpha)],
                 [np.zeros((own.order, len(found.exits))), off_diagonal(own.matrix)],
             ]
         )
         start = np.vstack([found.start, np.outer(own.alpha, found.idle)])
-        return Workload(0 * found.idle, start, moves, np.append(0 * found.exits, own.exits))
+        return Workload(0 * found.idle, start, rates, np.append(0 * found.exits, own.exits))
 
 
 def _duration(work: Workload) -> Absorption:
@@ -170,7 +170,7 @@ def _duration(work: Workload) -> Absorption:
     return Absorption(chain, work.start.sum(axis=1), work.exits, atom=float(work.idle.sum()))
 
 
-def _streams(queue: Queue, followed: int) -> tuple[Floats, Stream, list[Stream]]:
+def _streams(queue: Queue, tagged: int) -> tuple[Floats, Stream, list[Stream]]:
     """The moves of the joint arrival phase that bring no packet, the good packets, and all the others."""
     processes = [process_of(arrivals) for arrivals in queue.sources]
     orders = [len(process.hidden) for process in processes]
@@ -183,18 +183,18 @@ def _streams(queue: Queue, followed: int) -> tuple[Floats, Stream, list[Stream]]
         joint = Process(*(np.kron(np.kron(before, matrix), after) for matrix in process))
         hidden += joint.hidden
         delivered, lost = outcomes(queue.hops[0], source)
-        if source == followed:
+        if source == tagged:
             good = Stream(delivered.chance * joint.fire, joint.resume, delivered.service)
-        rest = [lost] if source == followed else [delivered, lost]
-        shares: dict[PhaseType, float] = defaultdict(float)
-        for chance, service in rest:
-            if chance and orders[source] == 1:
-                poisson[service] += chance * process.fire.item()
-            elif chance:
-                shares[service] += chance
-        if shares:
-            service = mixed(list(shares.values()), list(shares))
-            others.append(Stream(sum(shares.values()) * joint.fire, joint.resume, service))
+        rest = [lost] if source == tagged else [delivered, lost]
+        fractions: dict[PhaseType, float] = defaultdict(float)
+        for probability, service in rest:
+            if probability and orders[source] == 1:
+                poisson[service] += probability * process.fire.item()
+            elif probability:
+                fractions[service] += probability
+        if fractions:
+            service = mixed(list(fractions.values()), list(fractions))
+            others.append(Stream(sum(fractions.values()) * joint.fire, joint.resume, service))
     if poisson:  # the kind of a Poisson arrival can as well be drawn when its service starts
         service = mixed(list(poisson.values()), list(poisson))
         others.append(Stream(sum(poisson.values()) * np.eye(phases), np.eye(phases), service))

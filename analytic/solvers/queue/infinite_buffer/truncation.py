@@ -12,7 +12,7 @@ from analytic.distributions.exact import SF, ExactDistribution
 from analytic.distributions.expectation import Function, values_of
 from analytic.errors import NoExactSolution
 from analytic.markov.chains import AbsorbingChain
-from analytic.solvers.truncation import FAINT, Budget, Reading, confirm
+from analytic.solvers.truncation import NEGLIGIBLE, Approximation, WorkLimit, confirm
 
 # The chance of meeting the cut, at each depth. The first two confirm most moments; the others are for far tails.
 _CHANCES = 1e-13, 1e-15, 1e-19, 1e-27, 1e-43, 1e-75, 1e-139, 1e-210, 1e-290, 1e-295
@@ -20,7 +20,7 @@ _FIRST_CUTS = 2, 4
 _SECONDS_A_LINK, _BYTES_A_LINK = 2e-6, 160
 
 
-class Version(NamedTuple):
+class TruncatedQueue(NamedTuple):
     """What one cut gives: distributions by name, the chance that the cut is met, and the largest chain."""
 
     times: Mapping[str, ExactDistribution]
@@ -34,7 +34,7 @@ class Version(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    cut: int
+    level: int
     chance: float
     links: int
 
@@ -45,20 +45,20 @@ class Versions:
     Raises NoExactSolution at once if the first two depths are out of reach.
     """
 
-    def __init__(self, build: Callable[[int], Version], budget: Budget) -> None:
+    def __init__(self, build: Callable[[int], TruncatedQueue], budget: WorkLimit) -> None:
         self._build, self._budget = build, budget
         self._trials: list[_Trial] = []
-        self._versions: list[Version] = []
+        self._versions: list[TruncatedQueue] = []
         self._obstacle = ""
-        for cut in _FIRST_CUTS:
-            self._try(cut)
+        for level in _FIRST_CUTS:
+            self._try(level)
         while self._latest.chance > _CHANCES[0]:
             self._plan(*_CHANCES[:2])
             self._step_towards(_CHANCES[0])
         self._versions.append(self._latest)
         self.at(1)
 
-    def at(self, depth: int, needed: float = 1.0) -> Version:
+    def at(self, depth: int, needed: float = 1.0) -> TruncatedQueue:
         """`needed` is the chance that an answer seems to call for. If that is out of reach, only a trial is spent."""
         if depth < len(self._versions):
             return self._versions[depth]
@@ -80,9 +80,9 @@ class Versions:
         self._budget.plan(*self._cost([self._cut_for(chance) for chance in chances]))
 
     def _step_towards(self, chance: float) -> None:
-        cut = min(self._cut_for(chance), 3 * self._trials[-1].cut)  # a forecast is not trusted further
-        self._budget.spend(*self._cost([cut]))
-        self._try(cut)
+        level = min(self._cut_for(chance), 3 * self._trials[-1].level)  # a forecast is not trusted further
+        self._budget.spend(*self._cost([level]))
+        self._try(level)
 
     def _cost(self, cuts: list[int]) -> tuple[float, float, str]:
         """As a `Budget` takes it."""
@@ -93,21 +93,21 @@ class Versions:
         )
         return _SECONDS_A_LINK * links, _BYTES_A_LINK * (held + links), cause
 
-    def _try(self, cut: int) -> None:
-        self._latest = self._build(cut)
-        self._trials.append(_Trial(cut, self._latest.chance, self._latest.links))
+    def _try(self, level: int) -> None:
+        self._latest = self._build(level)
+        self._trials.append(_Trial(level, self._latest.chance, self._latest.links))
 
     def _cut_for(self, chance: float) -> int:
         """The chance falls about geometrically with the cut."""
         before, last = self._trials[-2:]
-        fall = max(math.log(before.chance / last.chance) / (last.cut - before.cut), 1e-6)
-        return last.cut + math.ceil(1.05 * math.log(last.chance / max(chance, 1e-310)) / fall)
+        fall = max(math.log(before.chance / last.chance) / (last.level - before.level), 1e-6)
+        return last.level + math.ceil(1.05 * math.log(last.chance / max(chance, 1e-310)) / fall)
 
-    def _links_at(self, cut: int) -> float:
+    def _links_at(self, level: int) -> float:
         """The chain grows about as a power of the cut."""
         before, last = self._trials[-2:]
-        power = math.log(last.links / before.links) / math.log(last.cut / before.cut)
-        return last.links * (cut / last.cut) ** min(max(power, 1), 20)
+        power = math.log(last.links / before.links) / math.log(last.level / before.level)
+        return last.links * (level / last.level) ** min(max(power, 1), 20)
 
 
 class Confirmed(ExactDistribution):
@@ -117,42 +117,42 @@ class Confirmed(ExactDistribution):
         self._versions, self._name = versions, name
 
     def moment_ratios(self, order: int) -> list[float]:
-        def read(times: ExactDistribution, chance: float) -> Reading:
+        def read(times: ExactDistribution, chance: float) -> Approximation:
             ratios = np.array(times.moment_ratios(order))
-            return Reading(ratios, chance * ratios)
+            return Approximation(ratios, chance * ratios)
 
         return self._confirmed("this moment", read, 1e-10).tolist()
 
     def curves(self, x: Floats) -> Floats:
-        def read(times: ExactDistribution, chance: float) -> Reading:
-            curves, unseen = times.curves(x), np.zeros((3, len(x)))
-            unseen[SF] = chance
-            return Reading(curves, unseen)
+        def read(times: ExactDistribution, chance: float) -> Approximation:
+            curves, error = times.curves(x), np.zeros((3, len(x)))
+            error[SF] = chance
+            return Approximation(curves, error)
 
         return self._confirmed("this tail", read, 1e-8)
 
     def expect(self, function: Function) -> float:
-        def read(times: ExactDistribution, chance: float) -> Reading:
+        def read(times: ExactDistribution, chance: float) -> Approximation:
             value = times.expect(function)
-            if math.isinf(value) or chance <= FAINT:
-                return Reading(value, 0.0)
+            if math.isinf(value) or chance <= NEGLIGIBLE:
+                return Approximation(value, 0.0)
             # Past where the tail is as rare as the cut, it is taken to go on falling at the same rate.
-            stretches = np.geomspace(1, math.log(FAINT) / math.log(chance), 32)
+            stretches = np.geomspace(1, math.log(NEGLIGIBLE) / math.log(chance), 32)
             sizes = np.abs(values_of(function, times.isf(chance) * stretches))
-            return Reading(value, (sizes * chance**stretches).max())
+            return Approximation(value, (sizes * chance**stretches).max())
 
         return self._confirmed("this expectation", read, 1e-9)
 
-    def _confirmed(self, what: str, read: Callable[[ExactDistribution, float], Reading], accuracy: float) -> Any:
+    def _confirmed(self, what: str, read: Callable[[ExactDistribution, float], Approximation], accuracy: float) -> Any:
         needed = 1.0
 
-        def at(depth: int) -> Reading:
+        def at(depth: int) -> Approximation:
             nonlocal needed
             version = self._versions.at(depth, needed)
-            reading = read(version.times[self._name], version.chance)
+            answer = read(version.times[self._name], version.chance)
             with np.errstate(all="ignore"):
-                room = np.where(reading.unseen > 0, np.divide(np.abs(reading.value), reading.unseen), np.inf)
+                room = np.where(answer.error > 0, np.divide(np.abs(answer.value), answer.error), np.inf)
             needed = accuracy * version.chance * float(np.min(room, initial=1e300))
-            return reading
+            return answer
 
         return confirm(at, accuracy).or_warn(what)

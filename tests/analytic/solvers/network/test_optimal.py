@@ -24,7 +24,7 @@ from analytic import (
     solve,
 )
 from analytic.rules import Slot
-from analytic.solvers.truncation import Budget
+from analytic.solvers.truncation import WorkLimit
 from simulate import run
 
 CASES = json.loads((Path(__file__).parents[3] / "reference" / "slotted.json").read_text())
@@ -141,7 +141,7 @@ def test_a_value_that_rounding_hides_warns_unless_it_is_zero():
 
 
 def test_a_value_that_no_cut_in_reach_confirms_warns(monkeypatch):
-    monkeypatch.setattr(Budget, "TRIAL", 0.1)
+    monkeypatch.setattr(WorkLimit, "TRIAL_SECONDS", 0.1)
     with pytest.warns(AccuracyWarning, match=r"cuts differ by .* ages up to \d+,?\d*$"):
         best = best_policy(Network([0.9, 0.7], weights=[10, 1]), lambda x: -1 / x)
     only_the_first = 10 / 11 * 9 * math.log(0.9)

@@ -25,7 +25,7 @@ from analytic import (
 )
 from analytic import schedulers as ready
 from analytic.rules import Slot
-from analytic.solvers.truncation import Budget
+from analytic.solvers.truncation import WorkLimit
 from simulate import run
 
 CASES = json.loads((Path(__file__).parents[3] / "reference" / "slotted.json").read_text())
@@ -157,7 +157,7 @@ def test_far_tails_and_steep_penalties_are_right_in_any_order():
 
 
 def test_a_tail_out_of_reach_warns(monkeypatch):
-    monkeypatch.setattr(Budget, "TRIAL", 0.1)
+    monkeypatch.setattr(WorkLimit, "TRIAL_SECONDS", 0.1)
     aoi = solve(Network([0.9, 0.8])).aoi
     with pytest.warns(AccuracyWarning, match="too rare"):
         aoi.sf(150)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from analytic import AccuracyWarning, Network, NoExactSolution, best_policy, highest, markov_channel, schedulers, solve
-from analytic.solvers.truncation import Budget
+from analytic.solvers.truncation import WorkLimit
 
 RARE_OUTAGE = markov_channel([[1 - 1e-11, 1e-11], [0.02, 0.98]], [0.5, 0])
 
@@ -70,7 +70,7 @@ def test_a_rare_outage_counts(monkeypatch):
     aoi = solve(Network([RARE_OUTAGE])).aoi
     assert aoi.expect(lambda x: np.exp(0.05 * x)) == math.inf
     assert aoi.sf(500) == pytest.approx(1e-11 / 0.02 * 0.98**500, rel=0.1, abs=0)
-    monkeypatch.setattr(Budget, "TRIAL", 0.5)
+    monkeypatch.setattr(WorkLimit, "TRIAL_SECONDS", 0.5)
     held_up = solve(Network([0.9, RARE_OUTAGE], schedulers.max_age)).aoi
     with pytest.raises(ValueError, match="diverges"):
         held_up.expect(lambda x: np.exp(0.05 * x))
@@ -133,6 +133,6 @@ def test_a_poor_channel_is_geometric():
     ],
 )
 def test_a_refusal_names_its_cause(network, cause, monkeypatch):
-    monkeypatch.setattr(Budget, "TRIAL", 0.3)
+    monkeypatch.setattr(WorkLimit, "TRIAL_SECONDS", 0.3)
     with pytest.raises(NoExactSolution, match=cause):
         solve(network)

@@ -110,7 +110,7 @@ def test_a_counter_without_end_is_followed_far(monkeypatch):
     def step(state, action, luck):
         return Sensor(1 if state.battery >= 20 else state.age % 2 + 1, state.battery + action)
 
-    monkeypatch.setattr(truncation, "_MOVES_OF_ALL_ACTIONS", 200)
+    monkeypatch.setattr(truncation, "_LOOK_AHEAD_ALL_ACTIONS", 200)
     assert best_policy(SlottedSystem(Sensor(1, 0), step, [0, 1])).value == approx(1)
 
 

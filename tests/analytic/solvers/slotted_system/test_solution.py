@@ -169,7 +169,7 @@ def test_too_many_states_name_the_field(step, few_states):
 
 
 def test_a_real_valued_field_is_refused_early(monkeypatch):
-    monkeypatch.setattr(state_space, "MAX_FRACTIONS", 1000)
+    monkeypatch.setattr(state_space, "_MAX_REAL_VALUES", 1000)
     with pytest.raises(NoExactSolution, match="1,000 real values, and its field other grows"):
         solve(SlottedSystem(Pair(1, 0), lambda state, _, luck: Pair(1, state.other / 2 + luck.coin(0.5))))
 

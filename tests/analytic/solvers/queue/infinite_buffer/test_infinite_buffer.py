@@ -31,7 +31,7 @@ from analytic import (
     two_moment,
 )
 from analytic.results import TIMES
-from analytic.solvers.truncation import Budget
+from analytic.solvers.truncation import WorkLimit
 
 inf = math.inf
 M = exponential(1)
@@ -137,7 +137,7 @@ def test_a_periodic_source_with_a_stiff_service(load):
 
 def test_an_answer_that_no_deeper_cut_confirms_warns(monkeypatch):
     aoi = solve(Queue([periodic(9), exponential(0.02)], M, inf)).aoi
-    monkeypatch.setattr(Budget, "MEMORY", 0)
+    monkeypatch.setattr(WorkLimit, "MAX_BYTES", 0)
     assert aoi.expect(lambda x: x**2) == pytest.approx(aoi.moment(2), rel=1e-9)
     with pytest.warns(AccuracyWarning, match="this tail is not confirmed"):
         aoi.sf(60)
