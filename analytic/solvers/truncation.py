@@ -5,9 +5,11 @@ much its cut could hide of it, and that must be small too. It never adds this es
 """
 
 import gc
+import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -54,6 +56,45 @@ class WorkLimit:
         """Counts work that is about to be done."""
         self.check(seconds, memory, cause)
         self.spent += seconds
+
+    def plan_and_spend(self, seconds: float, memory: float, cause: str) -> None:
+        """Counts work that is needed in any case, so that only `MAX_SECONDS` and `MAX_BYTES` limit it."""
+        self.plan(seconds, memory, cause)
+        self.spend(seconds, memory, cause)
+
+
+@dataclass
+class Level:
+    """A truncation level, with a forecast of how far to raise it.
+
+    The truncation probability is taken to fall geometrically with the level, at the rate seen over the last rise.
+
+    Attributes:
+        value: The level.
+        probability: The truncation probability that was last observed.
+        rate: The fall in its logarithm for each unit of the last observed rise.
+        rise: How much the level has been raised since that observation.
+    """
+
+    value: float
+    probability: float = 1.0
+    rate: float = 0.0
+    rise: float = 0.0
+
+    def raise_to(self, value: float) -> None:
+        self.value, self.rise = value, value - self.value
+
+    def observe(self, probability: float) -> None:
+        """Records the truncation probability at this level."""
+        if self.rise:
+            is_positive = probability and self.probability
+            self.rate = math.log(self.probability / probability) / self.rise if is_positive else 0.0
+        self.probability, self.rise = probability, 0
+
+    def rise_for(self, factor: float, least_rate: float = 0.0) -> float:
+        """The rise that should divide the probability by `factor`. It is infinite if the probability does not fall."""
+        rate = max(self.rate, least_rate)
+        return math.log(factor) / rate if rate > 0 else math.inf
 
 
 class Approximation(NamedTuple):
@@ -142,12 +183,13 @@ class Truncations(Generic[_Solved]):
             except StopIteration:
                 raise OutOfReach(self._obstacle) from None
             except NoExactSolution as obstacle:
-                self._obstacle = str(obstacle)
+                self._sequence, self._obstacle = iter(()), str(obstacle)
                 raise
         return self._solved[depth]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_deeper": iter(())}
+        # A generator cannot be pickled, so a copy keeps only the truncations that are already solved.
+        return {**vars(self), "_sequence": iter(())} if isinstance(self._sequence, Generator) else vars(self)
 
 
 def _relative_errors(before: Approximation, answer: Approximation) -> tuple[float, float]:

@@ -49,15 +49,15 @@ def _optimal_policy(chain: Chain, costs: Floats, work: WorkLimit) -> tuple[Float
         chosen, gains = choices[totals.argmin(axis=0), states], totals.min(axis=0) - values
         if np.ptp(gains) <= _COST_TOLERANCE * abs(gains[0]):
             return _as_policy(chosen, len(costs)), float(gains.min())
-        chosen_rows, chosen_costs = transitions[chosen], costs[chosen]
-        _spend(work, (2 * transitions.nnz + _EVALUATION_SWEEPS * chosen_rows.nnz) * _SECONDS_PER_SWEEP)
+        rows, chosen_costs = transitions[chosen], costs[chosen]
+        work.plan_and_spend((2 * transitions.nnz + _EVALUATION_SWEEPS * rows.nnz) * _SECONDS_PER_SWEEP, 0, _TOO_SLOW)
         for _ in range(_EVALUATION_SWEEPS):
-            gains = chosen_costs + chosen_rows @ values - values
+            gains = chosen_costs + rows @ values - values
             values += _DAMPING * (gains - gains[0])
 
     chosen = choices[(costs + transitions @ values)[choices].argmin(axis=0), states]
     for _ in range(_MAX_POLICIES):
-        _spend(work, transitions.nnz * _SECONDS_PER_POLICY)
+        work.plan_and_spend(transitions.nnz * _SECONDS_PER_POLICY, 0, _TOO_SLOW)
         values = _relative_values(transitions[chosen], costs[chosen])
         totals = costs + transitions @ values
         best = choices[totals[choices].argmin(axis=0), states]
@@ -67,11 +67,6 @@ def _optimal_policy(chain: Chain, costs: Floats, work: WorkLimit) -> tuple[Float
             return _as_policy(chosen, len(costs)), float(totals[chosen[0]] - max(savings.max(), 0))
         chosen = np.where(is_better, best, chosen)
     raise OutOfReach(_TOO_SLOW)
-
-
-def _spend(work: WorkLimit, seconds: float) -> None:
-    work.plan(seconds, 0, _TOO_SLOW)
-    work.spend(seconds, 0, _TOO_SLOW)
 
 
 def _as_policy(chosen: Integers, choices: int) -> Floats:

@@ -249,8 +249,7 @@ class StateSpace:
             raise self.too_large(f"takes more than {_MAX_REAL_VALUES:,} real values", self._most_varied())
         memory = count * _BYTES_PER_TRANSITION + states * _BYTES_PER_STATE
         try:
-            self.work.plan(seconds, memory, "")
-            self.work.spend(seconds, memory, "")
+            self.work.plan_and_spend(seconds, memory, "")
         except OutOfReach:
             raise self.too_large("has too many moves to list", self._most_varied()) from None
 

@@ -13,6 +13,7 @@ import numpy as np
 from analytic.arrays import Floats
 from analytic.errors import PolicyError
 from analytic.solvers.slotted_system.state_space import MAX_STATES, Chain, StateSpace, magnitude
+from analytic.solvers.truncation import Level
 
 # Short walks through the uncut system. They see what a low cut cannot: where a field ends, and whether it returns.
 
@@ -21,7 +22,7 @@ _FEW_SUCCESSORS = 100
 _PATIENCE = 500  # states in which a field has not risen, beyond as many as it took to rise
 
 
-class _Range(NamedTuple):
+class _Extent(NamedTuple):
     """What the walks show of one field.
 
     Attributes:
@@ -37,7 +38,7 @@ class _Range(NamedTuple):
     is_monotone: bool
 
 
-def _ranges(space: StateSpace) -> list[_Range]:
+def _extents(space: StateSpace) -> list[_Extent]:
     """For each field. One walk's states serve the others too, as a flag may be set only at a high age."""
     sizes = [_magnitude_of(space, field) for field in range(len(space.names))]
     paths = [_search_upwards(space, size) for size in sizes]
@@ -47,7 +48,7 @@ def _ranges(space: StateSpace) -> list[_Range]:
         is_bounded = len(path) < _FEW_SUCCESSORS or path.index(top) < len(path) / 2
         magnitudes = set(map(size, itertools.chain(*paths) if is_bounded else path))
         found.append(
-            _Range(max(magnitudes), len(magnitudes), is_bounded, not is_bounded and not can_fall(space, top, size))
+            _Extent(max(magnitudes), len(magnitudes), is_bounded, not is_bounded and not can_fall(space, top, size))
         )
     return found
 
@@ -100,45 +101,36 @@ STARVING_LEVEL, _STARVING_STATES = 10_000, 100_000  # at either, an age that has
 class _Analysis(Protocol):
     """What is found on one cut."""
 
-    probability: Floats  # for each field, the share of slots in which it is held
+    at_level: Floats  # for each field, the share of slots in which it is held
 
     def starves(self) -> bool:
         """Whether some age grows for ever, as far as this cut shows."""
 
 
-_Found = TypeVar("Found", bound=_Analysis)
+_Found = TypeVar("_Found", bound=_Analysis)
 
 
 @dataclass
-class _Field:
-    value: float
-    bound: float = math.inf  # its greatest size, if it seems to have one
-    is_reached: bool = False  # by some choice
-    is_starving: bool = False  # it grows with an age that starves, so its limit stays
-    is_stuck: bool = False  # the last rise did not even halve `held`
-    probability: float = 1.0
-    decay: float = 0.0  # by how much the logarithm of `held` fell with each unit of the last rise
-    rise: float = 0.0
+class _Field(Level):
+    bound: float = math.inf
+    is_reached: bool = False
+    is_starving: bool = False
+    is_stuck: bool = False
 
-    def observe(self, probability: float, is_reached: bool) -> None:
+    def observe(self, probability: float) -> None:
         self.is_stuck = self.rise > 0 and probability > max(self.probability / 2, _FIRST_TARGET)
-        if self.rise:
-            self.decay = (
-                math.log(self.probability / probability) / self.rise if probability and self.probability else 0.0
-            )
-        self.probability, self.is_reached, self.rise = probability, is_reached, 0
+        super().observe(probability)
 
     def needed(self, target: float) -> float:
         """A forecast of the limit that is met so rarely."""
         if self.probability <= target:
             return self.value
-        needed = self.value + math.log(3 * self.probability / target) / self.decay if self.decay > 0 else math.inf
+        needed = self.value + self.rise_for(3 * self.probability / target)
         return min(needed, self.bound) if self.value < self.bound else needed
 
     def raise_towards(self, value: float, most: float) -> None:
         """By a tenth at least, and by the factor `most` at most."""
-        higher = math.ceil(max(min(value, most * self.value), 1.1 * self.value))
-        self.value, self.rise = higher, higher - self.value
+        self.raise_to(math.ceil(max(min(value, most * self.value), 1.1 * self.value)))
 
 
 def truncations_of(
@@ -152,10 +144,9 @@ def truncations_of(
         found = analyse(chain)
         power = math.log(len(chain.states) / states) / log_growth  # of the limits' product, as which the states grow
         states = len(chain.states)
-        for field, probability, is_reached in zip(
-            fields, found.at_level.tolist(), chain.truncates.any(axis=0), strict=True
-        ):
-            field.observe(probability, is_reached)
+        for field, probability, reached in zip(fields, found.at_level, chain.truncates.any(axis=0), strict=True):
+            field.observe(float(probability))
+            field.is_reached = reached
         _mark_starving(fields, states, found, starving_level)
 
         truncated = [field for field in fields if field.is_reached and not field.is_starving]
@@ -202,21 +193,19 @@ def _mark_starving(fields: list[_Field], states: int, found: _Analysis, starving
 
 def _first_fields(space: StateSpace) -> list[_Field]:
     """The far values of a field that ends or never returns may be decisive, so they are kept if that is cheap."""
-    seen = _ranges(space)
+    seen = _extents(space)
     fields = [
-        _Field(max(magnitude(value), _FIRST_LEVEL), seen_range.size if seen_range.is_bounded else math.inf)
-        for value, seen_range in zip(space.calls.numbers(space.system.start), seen, strict=True)
+        _Field(max(magnitude(value), _FIRST_LEVEL), bound=extent.size if extent.is_bounded else math.inf)
+        for value, extent in zip(space.calls.numbers(space.system.start), seen, strict=True)
     ]
-    is_small = (
-        math.prod(seen_range.values if seen_range.is_bounded else math.inf for seen_range in seen) <= _TRIAL_STATES
-    )
+    is_small = math.prod(extent.values if extent.is_bounded else math.inf for extent in seen) <= _TRIAL_STATES
     combinations = 1
-    for field, seen_range in sorted(zip(fields, seen, strict=True), key=lambda pair: pair[1].values):
-        room = _UNTRUNCATED_COMBINATIONS / (combinations * seen_range.values)
-        if seen_range.is_bounded and (is_small or room >= 1):
-            field.value = max(field.value, seen_range.size)
-        elif seen_range.is_monotone:
-            field.value = max(field.value, int(seen_range.size * min(room, 1)))
-        if seen_range.is_bounded or seen_range.is_monotone:
-            combinations *= seen_range.values
+    for field, extent in sorted(zip(fields, seen, strict=True), key=lambda pair: pair[1].values):
+        room = _UNTRUNCATED_COMBINATIONS / (combinations * extent.values)
+        if extent.is_bounded and (is_small or room >= 1):
+            field.value = max(field.value, extent.size)
+        elif extent.is_monotone:
+            field.value = max(field.value, int(extent.size * min(room, 1)))
+        if extent.is_bounded or extent.is_monotone:
+            combinations *= extent.values
     return fields

@@ -8,24 +8,43 @@ The work present at the start is one long first service. The other packets that 
 distribution of service, so it is enough to count them. Only that count is cut.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from analytic.arrays import Floats
 from analytic.distributions.absorption import Absorption
+from analytic.distributions.exact import ExactDistribution
 from analytic.distributions.phase_type import PhaseType
 from analytic.errors import NoExactSolution
 from analytic.markov.chains import AbsorbingChain, off_diagonal
 from analytic.markov.elimination import sparse_rates_of
-from analytic.solvers.queue.infinite_buffer.truncation import TruncatedQueue
 from analytic.solvers.queue.infinite_buffer.workload import Stream, Workload
 
 # The work that a good packet would find ahead: some first work, and a line of packets with one kind of service.
 
 _MAX_STATES = 600_000
+
+
+class TruncatedQueue(NamedTuple):
+    """The solution at one truncation level.
+
+    Attributes:
+        times: Distributions by name, such as "aoi".
+        probability: The truncation probability: that a packet is blocked because the queue is at the level.
+        chain: The largest chain that was built for it.
+    """
+
+    times: Mapping[str, ExactDistribution]
+    probability: float
+    chain: AbsorbingChain
+
+    @property
+    def size(self) -> int:
+        """The number of states and transitions, to which time and memory are taken to be proportional."""
+        return len(self.chain.exits) + len(self.chain.moves.rates)
 
 
 class WorkAhead:

@@ -19,8 +19,7 @@ from analytic.markov.chains import AbsorbingChain, inverse, off_diagonal
 from analytic.markov.elimination import sparse_rates_of
 from analytic.markov.periodic_chain import AtJump, Periods
 from analytic.markov.transition_function import Flow
-from analytic.solvers.queue.infinite_buffer.next_delivery import WorkAhead, kron
-from analytic.solvers.queue.infinite_buffer.truncation import TruncatedQueue
+from analytic.solvers.queue.infinite_buffer.next_delivery import TruncatedQueue, WorkAhead, kron
 from analytic.solvers.queue.infinite_buffer.workload import Outcome, check_phases
 
 _MAX_ITERATIONS = 200  # about 30 are needed

@@ -3,14 +3,18 @@
 import dataclasses
 import math
 from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from analytic.arrays import Floats
 from analytic.distributions.absorption import Absorption
 from analytic.distributions.arrivals import period_of
-from analytic.distributions.exact import ExactDistribution
+from analytic.distributions.exact import SF, ExactDistribution
+from analytic.distributions.expectation import Function, values_of
 from analytic.distributions.phase_type import PhaseType
 from analytic.errors import InfiniteAge, NoExactSolution
 from analytic.markov.chains import AbsorbingChain, off_diagonal
@@ -19,9 +23,8 @@ from analytic.models.queue import Queue
 from analytic.results import TIMES
 from analytic.solvers.queue.finite.solution import ChainSolution
 from analytic.solvers.queue.infinite_buffer.laplace import by_transform
-from analytic.solvers.queue.infinite_buffer.next_delivery import by_chain
+from analytic.solvers.queue.infinite_buffer.next_delivery import TruncatedQueue, by_chain
 from analytic.solvers.queue.infinite_buffer.periodic_source import exact_ages, ladder_heights, truncated_ages
-from analytic.solvers.queue.infinite_buffer.truncation import Confirmed, TruncatedQueue, Versions
 from analytic.solvers.queue.infinite_buffer.workload import (
     Process,
     Stream,
@@ -33,10 +36,13 @@ from analytic.solvers.queue.infinite_buffer.workload import (
     steady_workload,
 )
 from analytic.solvers.solution import Solution
-from analytic.solvers.truncation import WorkLimit
+from analytic.solvers.truncation import NEGLIGIBLE, Approximation, Level, Truncations, WorkLimit, confirm
 
 _MAX_LOAD = 1 - 1e-5  # nearer to 1, rounding in the load itself would cost the tenth digit
 _MAX_COUNTED_PHASES = 40  # with more, finite buffers are the cheaper route, as their chains are sparse
+_TARGETS = 1e-13, 1e-15, 1e-19, 1e-27, 1e-43, 1e-75, 1e-139, 1e-210, 1e-290, 1e-295
+_FIRST_LEVELS = 2, 4
+_SECONDS_PER_ENTRY, _BYTES_PER_ENTRY = 2e-6, 160
 
 
 def solve_unlimited_buffer(queue: Queue, source: int) -> Solution:
@@ -97,8 +103,8 @@ class _PeriodicSolution(_InfiniteBufferSolution):
         ladder = ladder_heights(period, load, delivered, lost)
         self.wait, self.delay = ladder.time_from(ladder.start, ladder.idle), ladder.time_from(delivered.service.alpha)
         if _counted_phases(queue):
-            versions = Versions(partial(truncated_ages, period, ladder, delivered, lost), WorkLimit())
-            self.aoi, self.peak = Confirmed(versions, "aoi"), Confirmed(versions, "peak")
+            build = partial(truncated_ages, period, ladder, delivered, lost)
+            self.aoi, self.peak = _truncated(build, WorkLimit(), ["aoi", "peak"])
         else:
             self.aoi, self.peak = exact_ages(period, ladder, delivered, lost)
 
@@ -108,8 +114,8 @@ class _LimitOfFiniteBuffers(_InfiniteBufferSolution):
 
     def __init__(self, queue: Queue, source: int) -> None:
         super().__init__(queue, source)
-        versions = Versions(partial(_finite_buffer, queue, source), WorkLimit())
-        self.aoi, self.peak, self.delay, self.wait = (Confirmed(versions, name) for name in TIMES)
+        build = partial(_finite_buffer, queue, source)
+        self.aoi, self.peak, self.delay, self.wait = _truncated(build, WorkLimit(), TIMES)
 
 
 def _finite_buffer(queue: Queue, source: int, capacity: int) -> TruncatedQueue:
@@ -141,7 +147,7 @@ class _MarkovianSolution(_InfiniteBufferSolution):
         if len({stream.service for stream in self._others}) > 1:
             return by_transform(self._hidden, self._good, self._others, work)
         build = partial(by_chain, name, self._hidden, self._good, self._others, work)
-        return Confirmed(Versions(build, self._work_limit), name) if self._others else build(0).times[name]
+        return _truncated(build, self._work_limit, [name])[0] if self._others else build(0).times[name]
 
     @cached_property
     def _before_good_arrival(self) -> Workload:
@@ -199,3 +205,116 @@ def _streams(queue: Queue, tagged: int) -> tuple[Floats, Stream, list[Stream]]:
         service = mixed(list(poisson.values()), list(poisson))
         others.append(Stream(sum(poisson.values()) * np.eye(phases), np.eye(phases), service))
     return hidden, good, others
+
+
+def _truncated(build: Callable[[int], TruncatedQueue], limit: WorkLimit, names: Sequence[str]) -> list["_Confirmed"]:
+    """The named distributions of the queue without truncation, given `build(level)`, which solves it with one.
+
+    Raises:
+        NoExactSolution: The first two truncations, which every answer needs, are out of reach.
+    """
+    schedule = _Schedule(build, limit)
+    truncations = Truncations(schedule)
+    truncations.at(1)
+    return [_Confirmed(schedule, truncations, name) for name in names]
+
+
+class _Schedule(Iterator[TruncatedQueue]):
+    """Raises the truncation level until the truncation probability meets each of `_TARGETS` in turn.
+
+    It is a class, not a generator, so that a pickled result can still raise its level.
+
+    Attributes:
+        needed: The truncation probability that the present question seems to need. If that is out of reach, only
+            the time of a trial is spent on it.
+    """
+
+    def __init__(self, build: Callable[[int], TruncatedQueue], limit: WorkLimit) -> None:
+        self._build, self._limit, self.needed = build, limit, 1.0
+        self._depth = self._kept_size = 0
+        self._level, self._latest = Level(_FIRST_LEVELS[0]), build(_FIRST_LEVELS[0])
+        self._level.observe(self._latest.probability)
+        self._solve(_FIRST_LEVELS[1])
+
+    def __next__(self) -> TruncatedQueue:
+        if self._depth == len(_TARGETS):
+            raise NoExactSolution("its truncation probability would be below the range of floating point")
+        # A truncation must not confirm itself, even if it already meets the next target.
+        target = min(_TARGETS[self._depth], self._latest.probability / 10) if self._depth else _TARGETS[0]
+        while self._latest.probability > target:
+            if self._depth:
+                with suppress(NoExactSolution):
+                    self._limit.plan(*self._cost(self._level_for(min(target, self.needed))))
+            else:
+                self._limit.plan(*self._cost(*map(self._level_for, _TARGETS[:2])))
+            level = min(self._level_for(target), 3 * int(self._level.value))  # the forecast is not trusted further
+            self._limit.spend(*self._cost(level))
+            self._solve(level)
+        self._depth += 1
+        self._kept_size += self._latest.size
+        return self._latest
+
+    def _solve(self, level: int) -> None:
+        size, self._latest = self._latest.size, self._build(level)
+        # The chain grows about as a power of the level.
+        self._power = min(max(math.log(self._latest.size / size) / math.log(level / self._level.value), 1), 20)
+        self._level.raise_to(level)
+        self._level.observe(self._latest.probability)
+
+    def _level_for(self, target: float) -> int:
+        rise = self._level.rise_for(self._latest.probability / max(target, 1e-310), least_rate=1e-6)
+        return int(self._level.value) + math.ceil(1.05 * rise)
+
+    def _cost(self, *levels: int) -> tuple[float, float, str]:
+        """A forecast for solving at these levels, as the arguments of `WorkLimit.plan`."""
+        size = sum(self._latest.size * (level / self._level.value) ** self._power for level in levels)
+        cause = (
+            f"the unlimited queue would have to be truncated at about {levels[-1]:,} packets, which takes too "
+            "much time or memory; give a finite capacity, or simulate the queue"
+        )
+        return _SECONDS_PER_ENTRY * size, _BYTES_PER_ENTRY * (self._kept_size + size), cause
+
+
+class _Confirmed(ExactDistribution):
+    """One of the versions' distributions. Each answer is from the first depth that confirms it."""
+
+    def __init__(self, schedule: _Schedule, truncations: Truncations[TruncatedQueue], name: str) -> None:
+        self._schedule, self._truncations, self._name = schedule, truncations, name
+
+    def moment_ratios(self, order: int) -> list[float]:
+        def read(times: ExactDistribution, probability: float) -> Approximation:
+            ratios = np.array(times.moment_ratios(order))
+            return Approximation(ratios, probability * ratios)
+
+        return self._confirmed("this moment", read, 1e-10).tolist()
+
+    def curves(self, x: Floats) -> Floats:
+        def read(times: ExactDistribution, probability: float) -> Approximation:
+            curves, error = times.curves(x), np.zeros((3, len(x)))
+            error[SF] = probability
+            return Approximation(curves, error)
+
+        return self._confirmed("this tail", read, 1e-8)
+
+    def expect(self, function: Function) -> float:
+        def read(times: ExactDistribution, probability: float) -> Approximation:
+            value = times.expect(function)
+            if math.isinf(value) or probability <= NEGLIGIBLE:
+                return Approximation(value, 0.0)
+            # Past where the tail is as rare as the cut, it is taken to go on falling at the same rate.
+            stretches = np.geomspace(1, math.log(NEGLIGIBLE) / math.log(probability), 32)
+            sizes = np.abs(values_of(function, times.isf(probability) * stretches))
+            return Approximation(value, (sizes * probability**stretches).max())
+
+        return self._confirmed("this expectation", read, 1e-9)
+
+    def _confirmed(self, what: str, read: Callable[[ExactDistribution, float], Approximation], accuracy: float) -> Any:
+        def at(depth: int) -> Approximation:
+            solved = self._truncations.at(depth)
+            answer = read(solved.times[self._name], solved.probability)
+            with np.errstate(all="ignore"):
+                room = np.where(answer.error > 0, np.divide(np.abs(answer.value), answer.error), np.inf)
+            self._schedule.needed = accuracy * solved.probability * float(np.min(room, initial=1e300))
+            return answer
+
+        return confirm(at, accuracy).or_warn(what)
