@@ -16,6 +16,7 @@ from analytic.solvers.discrete_time.age_distribution import divergence
 
 # The function of the age whose mean is to be least.
 
+MAX_RELATIVE_ERROR = 1e-3
 _HUGE_AGE = 1e30  # an age that stands in for infinity, at which x / (1 + x) still has a value
 
 
@@ -54,6 +55,14 @@ class Cost:
         if growth_of(self, 1):
             return divergence(self, decay) > 0
         return bool(self([2**20])[0] == math.inf)
+
+    def increase(self, younger: float, older: float) -> float:
+        """How much the cost differs between two ages."""
+        return float(np.ptp(self([younger, older])))
+
+    def first_increase(self, start: float) -> float:
+        """The increase from `start` to its `first_rise`. It gives the cost a scale where its mean is near 0."""
+        return self.increase(start, self.first_rise(start))
 
     def first_rise(self, start: float) -> float:
         """The first of start, 2·start, 4·start, … that costs more than `start`; itself if none does."""

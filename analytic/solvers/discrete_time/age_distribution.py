@@ -60,9 +60,8 @@ class TruncatedPmf(NamedTuple):
             return 0.0
         ages, leak = np.arange(len(self.probabilities)), self.overflow.sum()
         oldest = ages[3 * len(ages) // 4 :]
-        passing = self.overflow[oldest].sum()
-        fall = passing / (passing + self.probabilities[oldest].sum() + self.infinite + NEGLIGIBLE)
-        decay = min(max(max(fall, leak) ** (1 / len(oldest)), self.least_decay), 1 - 1e-9)
+        decay = tail_decay(self.overflow[oldest].sum(), self.probabilities[oldest], self.infinite + NEGLIGIBLE)
+        decay = min(max(decay, leak ** (1 / len(oldest)), self.least_decay), 1 - 1e-9)
         if divergence(function, decay):
             return math.inf
         # A tail may come in lumps, of which the next lies well past the oldest age seen. It is taken not to matter if
@@ -83,6 +82,17 @@ class TruncatedPmf(NamedTuple):
 
     def _indices(self, ages: Floats) -> Integers:
         return np.minimum(ages + 1, len(self.probabilities)).astype(int)
+
+
+def tail_decay(overflow: float, last: Floats, elsewhere: float = 0.0) -> float:
+    """Estimates the factor by which a tail falls in each slot, by fitting a geometric tail to its end.
+
+    Args:
+        overflow: The probability of the ages that the truncation does not resolve.
+        last: The probabilities of the ages just below those.
+        elsewhere: Any further probability that has reached the first of these ages, but is in neither.
+    """
+    return float(overflow / (overflow + last.sum() + elsewhere)) ** (1 / len(last)) if overflow else 0.0
 
 
 def _mean_abs(function: Function, ages: ArrayLike, probabilities: Floats) -> float:

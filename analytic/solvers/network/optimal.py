@@ -13,6 +13,7 @@ from analytic.arrays import Floats
 from analytic.errors import AccuracyWarning, NoExactSolution, OnlyBounded
 from analytic.models.network import Network
 from analytic.rules import Scheduler
+from analytic.solvers.discrete_time.age_distribution import tail_decay
 from analytic.solvers.network.bound import lower_bound
 from analytic.solvers.network.dynamics import can_deliver
 from analytic.solvers.network.mdp import (
@@ -25,7 +26,7 @@ from analytic.solvers.network.mdp import (
     sender,
     state_count,
 )
-from analytic.solvers.optimal import Best, Cost
+from analytic.solvers.optimal import MAX_RELATIVE_ERROR, Best, Cost
 from analytic.solvers.truncation import Approximation, OutOfReach, Truncations, WorkLimit, confirm
 
 # What cutting a sender's ages could hide, and how high the cut must be to hide little.
@@ -36,30 +37,22 @@ _STARVING_DECAY = 1 - 1e-4  # a tail that falls more slowly than this each slot 
 _TAIL_END = 1e-200
 
 
-class Tail:
-    """An age that reaches `start` or more with the chance `mass`, and each further age with `decay` times as much."""
+def _excess_costs(cost: Cost, start: int, mass: float, decay: float) -> Floats:
+    """E[cost(X) − cost(min(X, start + k))] for k = 0, 1, …, if P(X ≥ start + k) = mass·decayᵏ."""
+    if mass == 0 or decay == 0:
+        return np.zeros(1)
+    if decay > _STARVING_DECAY:
+        return mass * (cost.at_infinity() - cost([start]))
+    steps = np.arange(math.ceil(math.log(_TAIL_END if cost.penalty else 1e-20) / math.log(decay)) + 1)
+    costs = cost.rising(start + steps)
+    rises = np.diff(costs) if np.isfinite(costs).all() else np.array([math.inf])
+    return mass * (rises * decay ** steps[1:])[::-1].cumsum()[::-1]
 
-    def __init__(self, cost: Cost, start: int, mass: float, decay: float) -> None:
-        self._start = start
-        if mass == 0 or decay == 0:
-            self._hidden = np.zeros(1)
-        elif decay > _STARVING_DECAY:
-            self._hidden = mass * (cost.at_infinity() - cost([start]))
-        else:
-            steps = np.arange(math.ceil(math.log(_TAIL_END if cost.penalty else 1e-20) / math.log(decay)) + 1)
-            costs = cost.rising(start + steps)
-            rises = np.diff(costs) if np.isfinite(costs).all() else np.array([math.inf])
-            self._hidden = mass * (rises * decay ** steps[1:])[::-1].cumsum()[::-1]
 
-    @property
-    def excess(self) -> float:
-        """The mean cost above that of `start`."""
-        return float(self._hidden[0])
-
-    def cut_hiding(self, allowed: float) -> float:
-        """The least cut that hides no more than that. It is infinite if the tail does not tell."""
-        enough = self._hidden <= allowed
-        return self._start + int(enough.argmax()) if enough.any() else math.inf
+def _rise_needed(excess_costs: Floats, allowed: float, default: int) -> int:
+    """The least k whose excess cost is at most `allowed`, or `default` if there is none."""
+    enough = excess_costs <= allowed
+    return int(enough.argmax()) if enough.any() else default
 
 
 class _TruncationError:
@@ -75,20 +68,17 @@ class _TruncationError:
         self.mean = self._sender.weight * float(cost(states.age) @ probabilities)
         self.reach = int(np.searchsorted(ages.cumsum(), 0.999))
         self.is_reached = bool(ages[-1]) or self._sender.keeps_packets
-        decay = max(_decay(ages), self._sender.decay)
+        decay = max(tail_decay(ages[-1], ages[-2:-1]), self._sender.decay)
         self.starves = decay > _STARVING_DECAY
-        self._ages = Tail(cost, self._levels.age, self._sender.weight * ages[-1], decay)
+        self._by_ages = _excess_costs(cost, self._levels.age, self._sender.weight * ages[-1], decay)
         self._by_packets = self._packet_decay = 0.0
         if self._sender.keeps_packets:
             # Each slot that a packet spends at its cut hides one slot of age, from its delivery to the next.
             held = np.bincount(states.held + 1, probabilities)
             peak = self._levels.age + math.ceil(2 * ages @ np.arange(len(ages)))
-            self._by_packets = self._sender.weight * held[-1] * float(np.ptp(cost([self._levels.held, peak])))
-            self._packet_decay = min(_decay(held), 1 - self._sender.arrival)
-
-    @property
-    def excess(self) -> float:
-        return self._ages.excess + self._by_packets
+            self._by_packets = self._sender.weight * held[-1] * cost.increase(self._levels.held, peak)
+            self._packet_decay = min(tail_decay(held[-1], held[-2:-1]), 1 - self._sender.arrival)
+        self.excess = float(self._by_ages[0]) + self._by_packets
 
     def needed(self, allowed: float) -> Levels:
         """Higher cuts, which should hide no more than `allowed`. Where the tail does not tell, twice as high."""
@@ -98,19 +88,12 @@ class _TruncationError:
             if self._by_packets > allowed:
                 slots = math.log(max(allowed / self._by_packets, _TAIL_END)) / math.log(self._packet_decay)
                 held = self._levels.held + math.ceil(slots)
-        age = self._ages.cut_hiding(allowed)
-        age = 2 * self._levels.age if age == math.inf else age
-        return Levels(int(max(age, self._levels.age + 1, held + 1)), int(held))
-
-
-def _decay(probabilities: Floats) -> float:
-    """Of a geometric tail whose last chance is that of all the values from there on."""
-    return float(probabilities[-1] / (probabilities[-1] + probabilities[-2])) if probabilities[-1] else 0.0
+        age = self._levels.age + _rise_needed(self._by_ages, allowed, default=self._levels.age)
+        return Levels(max(age, self._levels.age + 1, held + 1), int(held))
 
 
 _TOLERANCE = 1e-6  # of the value, between `low` and `high`
 _MAX_AGE = 5000
-_HOPELESS = 1e-3  # a value that is in this much doubt is refused
 _MAX_SENDERS = 12
 _TRIAL_STATES = 300_000  # so many solve in about a second, and tell well how many are needed
 _SWEEPS_PER_AGE = 5  # of the highest cut
@@ -171,7 +154,7 @@ def _confirmed(schedule: "_Schedule") -> tuple[_Solved, tuple[float, float, floa
     result = confirm(read, 0.8 * _TOLERANCE)
     solved = mdps.at(result.depth)
     uncertainty = max(result.change, 2 * result.error if result.obstacle else result.error)
-    if uncertainty > _HOPELESS:
+    if uncertainty > MAX_RELATIVE_ERROR:
         result.or_refuse()
     result.or_warn("the best value")
     low, high = solved.low, solved.high + uncertainty * schedule.scale(solved.low)
@@ -193,7 +176,7 @@ class _Schedule:
         self._network, self._senders, self._cost, self._work = network, senders, cost, WorkLimit()
         self._least_age = math.ceil(len(senders) / network.channels) + 2
         # Rounding leaves errors of about this size, however small the mean cost.
-        self._floor = 1e-14 * float(np.ptp(cost([1, cost.first_rise(1)]))) or 1e-300
+        self._floor = 1e-14 * cost.first_increase(1) or 1e-300
         self._least_cost = sum(each.weight for each in senders) * float(cost([1])[0])
 
     def scale(self, value: float) -> float:
@@ -234,12 +217,12 @@ class _Schedule:
 
     def _first_truncation(self) -> list[Levels]:
         """About what each sender would need with a channel to itself. If that is too much, nothing need be tried."""
-        tails = [Tail(self._cost, 1, each.weight, each.decay) for each in self._senders]
-        scale = abs(self._cost([self._least_age])[0]) + sum(tail.excess for tail in tails)
+        tails = [_excess_costs(self._cost, 1, each.weight, each.decay) for each in self._senders]
+        scale = abs(self._cost([self._least_age])[0]) + sum(tail[0] for tail in tails)
         truncation = []
         for each, tail in zip(self._senders, tails, strict=True):
-            age = min(tail.cut_hiding(_TOLERANCE * scale) if scale < math.inf else math.inf, _MAX_AGE) + self._least_age
-            truncation.append(Levels(int(age), 2 if each.keeps_packets else 0))
+            rise = _rise_needed(tail, _TOLERANCE * scale, default=_MAX_AGE) if scale < math.inf else _MAX_AGE
+            truncation.append(Levels(min(1 + rise, _MAX_AGE) + self._least_age, 2 if each.keeps_packets else 0))
         self._plan(truncation)
         return truncation
 

@@ -14,7 +14,7 @@ from analytic.arrays import Floats, Integers
 from analytic.errors import AccuracyWarning, NoExactSolution
 from analytic.models.base import Function
 from analytic.models.slotted_system import SlottedSystem, numbers_in
-from analytic.solvers.optimal import Best, Cost
+from analytic.solvers.optimal import MAX_RELATIVE_ERROR, Best, Cost
 from analytic.solvers.slotted_system.mdp import ColumnGeneration, units_of
 from analytic.solvers.slotted_system.solution import ACCURACY, OccupationMeasure, solve_system
 from analytic.solvers.slotted_system.state_space import Chain, StateSpace
@@ -77,7 +77,6 @@ _TOLERANCE = 2e-7  # of the value, between two cuts
 _MARGIN = 1e-9  # the share of a budget that is left unspent, so that rounding cannot break it
 _STATES_FOR_INFEASIBLE = 2000  # for two cuts that agree to show that a budget is impossible
 _UNWEIGHTED_LEVEL = 500  # a source of weight 0 is expected to starve, so its age is followed less far
-_HOPELESS = 1e-3  # a value that is no surer than this is refused
 
 
 class _Optimum:
@@ -141,7 +140,7 @@ def best_for_system(system: SlottedSystem, cost: Cost, budget: Mapping[str, floa
     truncations = Truncations(_best_policies(system.without_rule(), cost, budget))
     try:
         result = confirm(lambda depth: truncations.at(depth)[1], _TOLERANCE)
-        if max(result.change, result.error) > _HOPELESS:
+        if max(result.change, result.error) > MAX_RELATIVE_ERROR:
             raise OutOfReach(f"its value does not settle, and may be infinite; {result.obstacle}")
     except OutOfReach as cause:
         raise NoExactSolution(f"the best policy of this system is out of reach: {cause}") from None
@@ -182,11 +181,9 @@ def _best_policies(
         occupation, chain = optimum.occupation, optimum.occupation.chain
         finite = [field for field in range(len(space.names)) if field not in starving]
         youngest, oldest = int(chain.ages.min()), int(chain.ages.max()) + 1
-        rise = float(np.ptp(cost([youngest, oldest]))) or float(np.ptp(cost([oldest, cost.first_rise(oldest)])))
-        scale = max(abs(optimum.value), 1e-7 * float(np.ptp(cost([1, cost.first_rise(1)]))))
-        answer = Approximation(
-            optimum.value, optimum.at_level[finite].sum() * rise, scale, not chain.truncates[:, finite].any()
-        )
+        rise = cost.increase(youngest, oldest) or cost.first_increase(oldest)
+        error, is_exact = optimum.at_level[finite].sum() * rise, not chain.truncates[:, finite].any()
+        answer = Approximation(optimum.value, error, max(abs(optimum.value), 1e-7 * cost.first_increase(1)), is_exact)
         model = dataclasses.replace(system, policy=_as_function(system, chain, occupation.policy))
         best = Best(optimum.value, optimum.low, optimum.value, model, _reach(occupation), cost.objective)
         yield best, answer, bool(starving)
