@@ -28,17 +28,6 @@ _MAX_SWEEPS = 200
 _TOO_SLOW = "its chain mixes too slowly"
 
 
-def _stationary_distribution(
-    transitions: SparseRates, first: int, ages: Integers, work: WorkLimit, cause: str
-) -> Floats:
-    """Every state leads to `first`, and most moves to a higher state. A target of −1 − k is a move back to k.
-
-    `ages` are by [state, source].
-    """
-    visits = _by_gauss_seidel(transitions, first, ages, work, cause)
-    return _by_elimination(transitions, first, work) if visits is None else visits
-
-
 def _by_gauss_seidel(
     transitions: SparseRates, first: int, ages: Integers, work: WorkLimit, cause: str
 ) -> Floats | None:
@@ -158,7 +147,7 @@ def limiting_distribution(
     else:
         _, absorbed = _stationary_within(matrix, np.flatnonzero(transient), ages, work, cause)
         if not absorbed.any():
-            raise OutOfReach("its chain mixes too slowly")
+            raise OutOfReach(_TOO_SLOW)
         absorbed /= absorbed.sum()
     classes = []
     for states in members:
@@ -210,5 +199,7 @@ def _stationary_within(
     first = places[states[0]]
     transitions = SparseRates(rows.indptr.astype(np.int64), places[rows.indices], rows.data)
     transitions.targets[transitions.targets < 0] = -1 - first
-    visits = _stationary_distribution(transitions, first, ages[states[ranked]], work, cause)
+    visits = _by_gauss_seidel(transitions, first, ages[states[ranked]], work, cause)
+    if visits is None:
+        visits = _by_elimination(transitions, first, work)
     return visits[places[states]], np.where(places < 0, visits @ rows, 0)

@@ -85,12 +85,12 @@ def reads_ages(network: Network) -> bool:
         return bool(np.any(np.greater(network.policy.keywords.get("limit", 1), 1)))  # type: ignore[attr-defined]
     if math.prod(len(link.success) for link in network.links) > _MAX_CHANNEL_STATES:
         return True
-    ones = np.ones(len(network.links), np.int64)
-    withheld: dict[str, list[Any]] = {"ages": [ones], "held": [0 * ones], "time": [_ARBITRARY_TIME]}
+    fresh = _constant_slot(network, age=1)
+    withheld: dict[str, list[Any]] = {"ages": [fresh.ages], "held": [fresh.held], "time": [_ARBITRARY_TIME]}
     try:
         questions = Questions("policy", network.policy, _ask_unchecked, withheld, _same)
         for success in itertools.product(*(link.success for link in network.links)):
-            questions.answer(Slot(ones, 0 * ones, network.given_weights, np.array(success), 0))
+            questions.answer(fresh._replace(success=np.array(success)))
     except Exception:  # a fault of the policy shows again, with its proper message, when the chain asks
         return True
     return False
@@ -98,29 +98,22 @@ def reads_ages(network: Network) -> bool:
 
 def representatives(network: Network) -> list[int]:
     """Under a policy that ignores the ages: for each source, the first one that is sure to have the same ages."""
-    sources = list(range(len(network.links)))
-    if any(len(link.success) > 1 for link in network.links):
-        return sources
-    ones, success = np.ones(len(sources), np.int64), np.array([link.success[0] for link in network.links])
-    kind, values = ask_access(network.policy, Slot(ones, 0 * ones, network.given_weights, success, 0))
-    if kind == HIGHEST:  # of equals the lower number wins
-        return sources
+    slot = _constant_slot(network, age=1)
+    # Under `highest`, ties go to the lower number, so equal sources are not treated alike.
+    if _fades(network) or (access := ask_access(network.policy, slot)).kind == HIGHEST:
+        return list(range(len(network.links)))
     firsts: dict[tuple[float, ...], int] = {}
-    parameters = zip(values, success, network.arrival_probabilities, strict=True)
+    parameters = zip(access.values, slot.success, network.arrival_probabilities, strict=True)
     return [firsts.setdefault(own, source) for source, own in enumerate(parameters)]
 
 
 def max_access_probabilities(network: Network, ignores_ages: bool) -> Floats:
     """For each source, a chance of transmitting that the policy is known never to exceed."""
-    ones = np.ones(len(network.links), np.int64)
-    is_known = ignores_ages or _function(network.policy) is schedulers.aloha
-    if not is_known or any(len(link.success) > 1 for link in network.links):
-        return ones.astype(float)
-    success = np.array([link.success[0] for link in network.links])
-    kind, values = ask_access(network.policy, Slot(ones << 50, 0 * ones, network.given_weights, success, 0))
-    if kind == HIGHEST:
-        return ones.astype(float)
-    return values if kind == EACH else values / (values.sum() or 1)
+    if (ignores_ages or _function(network.policy) is schedulers.aloha) and not _fades(network):
+        kind, values = ask_access(network.policy, _constant_slot(network, age=HUGE_AGE))
+        if kind != HIGHEST:
+            return values if kind == EACH else values / (values.sum() or 1)
+    return np.ones(len(network.links))
 
 
 def is_monotone(network: Network, source: int) -> bool:
@@ -129,6 +122,17 @@ def is_monotone(network: Network, source: int) -> bool:
     if function is best_schedule:
         return source not in network.policy.keywords["sources"]  # type: ignore[attr-defined]
     return function in _BATCHED
+
+
+def _constant_slot(network: Network, age: int) -> Slot:
+    """A slot in which every source has this age, a fresh packet, and a channel in its first state."""
+    ages, success = np.full(len(network.links), age, np.int64), np.array([link.success[0] for link in network.links])
+    return Slot(ages, 0 * ages, network.given_weights, success, 0)
+
+
+def _fades(network: Network) -> bool:
+    """Whether some channel has more than one state."""
+    return any(len(link.success) > 1 for link in network.links)
 
 
 def _ask_unchecked(policy: Scheduler, slot: Slot) -> Access:
@@ -166,6 +170,7 @@ def can_deliver(network: Network, source: int) -> bool:
 
 AGE, HELD, CHANNEL = range(3)
 LUMPED = 2**30
+HUGE_AGE = 2**50
 _MAX_ENTRIES = 10_000_000  # successors × sources, in one batch
 
 

@@ -81,11 +81,6 @@ _MIN_TARGET = 1e-10 * NEGLIGIBLE
 _SECONDS_BEFORE_FORECAST = 0.3  # seconds
 
 
-class _Round(NamedTuple):
-    error: float
-    states: int
-
-
 def _truncations(dynamics: Dynamics, accuracy: float) -> Iterator[dict[int, _SourceAges]]:
     """By followed source. The first two cuts should give the means to that accuracy."""
     work = WorkLimit()
@@ -119,7 +114,7 @@ class _Exploration:
     def __init__(self, dynamics: Dynamics, work: WorkLimit) -> None:
         self._dynamics, self._work = dynamics, work
         self._space = StateSpace(dynamics, self._work)
-        self._rounds: list[_Round] = []
+        self._rounds: list[tuple[float, int]] = []  # the error and the number of states before each round
         network = dynamics.network
         probabilities = max_access_probabilities(network, dynamics.alone is not None)
         self._decays = {k: least_decay(network, k, probabilities[k]) for k in np.flatnonzero(dynamics.tracked).tolist()}
@@ -127,7 +122,7 @@ class _Exploration:
 
     def explore(self, target: float) -> None:
         """One round, which brings the error to about half of `goal`, or a stride towards that."""
-        self._rounds.append(_Round(self.error, self._space.expanded))
+        self._rounds.append((self.error, self._space.expanded))
         inflow = self._inflow()
         stride = min(1e-3, self.error**0.3)
         self._space.grow(inflow, _median_inflow(inflow) * max(target / self.error / 2, stride))
@@ -164,7 +159,7 @@ class _Exploration:
     def forecast(self, target: float, submit: Callable[[float, float, str], None]) -> None:
         """Tells the budget what the goal will cost. The states grow as a power of the digits, one for each age."""
         states, spent = self._space.expanded, self._work.spent
-        earlier = [each for each in self._rounds if each.error > 5 * self.error and 6 * each.states > states]
+        earlier = [(error, fewer) for error, fewer in self._rounds if error > 5 * self.error and 6 * fewer > states]
         if self.error > 1:  # not even the first digit is known, and the rest take far more states
             self._work.check(0, 15 * self._space.memory, f"more than {15 * states:,} of its states matter")
         if spent < _SECONDS_BEFORE_FORECAST or self.error > 1 or not earlier:

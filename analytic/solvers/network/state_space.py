@@ -12,6 +12,7 @@ from analytic.solvers.discrete_time.stationary import Mask, RecurrentClass
 from analytic.solvers.network.dynamics import (
     AGE,
     HELD,
+    HUGE_AGE,
     LUMPED,
     Dynamics,
     PolicyCaller,
@@ -86,8 +87,7 @@ def _look_up(rows: Integers, hashes: Integers, table: Integers, known: Integers,
 
 _FIRST_LEVEL = 16
 _PROBED_AGES = 10_000  # ages in a row
-_HUGE_AGE = 2**50
-_EXTREME_PROBES = (0, 1), (_HUGE_AGE, 1), (_HUGE_AGE, _HUGE_AGE), (0, _HUGE_AGE)
+_EXTREME_PROBES = (0, 1), (HUGE_AGE, 1), (HUGE_AGE, HUGE_AGE), (0, HUGE_AGE)
 
 # How far past their cuts the far ages are shown to be, and how much more for each of their rank.
 _Probe = tuple[Integers | int, int]
@@ -149,7 +149,7 @@ class _LumpedAges:
         key = (lumped * self.levels).tobytes()
         if lumped.any() and not self._caller.is_batched and self._dynamics.alone is None and key not in self._searched:
             self._searched.add(key)
-            offset = np.append(1 + np.arange(_PROBED_AGES), np.geomspace(_PROBED_AGES, _HUGE_AGE, 100).astype(np.int64))
+            offset = np.append(1 + np.arange(_PROBED_AGES), np.geomspace(_PROBED_AGES, HUGE_AGE, 100).astype(np.int64))
             drawn = np.random.default_rng(0).choice(states, len(offset), p=probabilities)
             for part in np.split(np.arange(len(offset)), [100, 1000]):
                 if (too_low := self.wrongly_lumped(drawn[part], [(0, 1), (offset[part], 1)])).any():
