@@ -1,4 +1,4 @@
-"""The best policy beside mdpsolver, and the times of whole searches."""
+"""Relative value iteration compared with mdpsolver, and the time and memory of complete `best_policy` calls."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -1,4 +1,7 @@
-"""What `best_policy` returns."""
+"""What the solvers behind `best_policy` share: the result, the cost to minimise, and two table look-up policies.
+
+`functools.partial` binds a look-up policy to its tables. Both are written so that the simulator can compile them.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,15 +17,56 @@ from analytic.results import Penalty, facts_table
 from analytic.rules import DROP, PREEMPT, Access, Decision, Slot, State, highest, policy_name
 from analytic.solvers.discrete_time.age_distribution import divergence
 
-# The function of the age whose mean is to be least.
+MAX_RELATIVE_ERROR = 1e-3  # an unconfirmed optimal value is returned with a warning up to this error, and else refused
+_HUGE_AGE = 1e30  # stands in for infinity, where a penalty such as x / (1 + x) has no value
 
-MAX_RELATIVE_ERROR = 1e-3
-_HUGE_AGE = 1e30  # an age that stands in for infinity, at which x / (1 + x) still has a value
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Best:
+    """An optimal policy, with the least weighted mean age or mean penalty. `best_policy` returns it.
+
+    Attributes:
+        value: The optimal long-run mean.
+        low: The lower end of the interval in which numerical and truncation errors leave the optimal value.
+        high: The upper end of that interval.
+        policy: A policy that attains the value. It can be solved and simulated like any other.
+        model: The given model, with that policy in place of its own rule.
+        reach: The range of states that the policy commonly visits, as a plot should show it: a bound on each source's
+            age, on each field of a slotted system's state, or on a queue's age and time in service.
+        objective: "mean AoI", or "mean penalty" and the penalty's name.
+
+    Examples:
+        >>> best = best_policy(Network([0.9, 0.5]))
+        >>> round(best.value, 4)
+        2.2302
+        >>> best.low <= best.value <= best.high
+        True
+        >>> round(solve(best.model, source="all").aoi.mean(), 4)
+        2.2302
+    """
+
+    value: float
+    low: float
+    high: float
+    model: Model
+    reach: tuple[float, ...]
+    objective: str
+
+    @property
+    def policy(self) -> Any:
+        """A policy that attains the value. It can be solved and simulated like any other."""
+        return self.model.policy  # type: ignore[attr-defined]
+
+    def __repr__(self) -> str:
+        return f"<Best policy: {self.objective} {self.value:.8g}, between {self.low:.8g} and {self.high:.8g}>"
+
+    def _repr_html_(self) -> str:
+        return facts_table("Best policy", {self.objective: self.value, "low": self.low, "high": self.high})
 
 
 @dataclass(frozen=True)
 class Cost:
-    """A user's penalty, or the age itself."""
+    """The function of the age whose mean is minimised: a user's penalty, or the age itself."""
 
     penalty: Penalty | None
 
@@ -35,7 +79,7 @@ class Cost:
         return points if self.penalty is None else values_of(self.penalty, points)
 
     def rising(self, ages: ArrayLike) -> Floats:
-        """The costs of ascending ages. Cutting the ages gives a bound only if the cost never falls."""
+        """The costs of ascending ages. They must not fall, or truncating the ages would give no lower bound."""
         costs = self(ages)
         falls = costs[1:] < costs[:-1] - 1e-9 * np.abs(np.nan_to_num(costs[:-1]))
         if falls.any():
@@ -49,7 +93,7 @@ class Cost:
         return float(larger) if math.isclose(large, larger, rel_tol=1e-7, abs_tol=1e-12) else math.inf
 
     def diverges(self, decay: float) -> bool:
-        """Whether its mean is proved infinite under any tail that falls no faster than by this factor each slot."""
+        """Whether its mean is proved infinite if the age's tail falls by no more than the factor `decay` a slot."""
         if self.penalty is None or decay == 0:
             return False
         if growth_of(self, 1):
@@ -74,51 +118,17 @@ class Cost:
         return start
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Best:
-    """The least weighted mean age, or mean penalty, that any policy reaches.
-
-    Attributes:
-        value: That least mean.
-        low: With `high`, the range in which the numerical error leaves it.
-        model: The model that was asked about, with the best policy in place of its own rule.
-        reach: How far the states that matter go: each source's age, each field of a system's state, or a queue's age
-            and time in service.
-        objective: "mean AoI", or "mean penalty" and its name.
-    """
-
-    value: float
-    low: float
-    high: float
-    model: Model
-    reach: tuple[float, ...]
-    objective: str
-
-    @property
-    def policy(self) -> Any:
-        """A policy that reaches the value, and runs like any other."""
-        return self.model.policy  # type: ignore[attr-defined]
-
-    def __repr__(self) -> str:
-        return f"<Best policy: {self.objective} {self.value:.8g}, between {self.low:.8g} and {self.high:.8g}>"
-
-    def _repr_html_(self) -> str:
-        return facts_table("Best policy", {self.objective: self.value, "low": self.low, "high": self.high})
-
-
-# The policies that `best_policy` returns, with their tables fixed by `functools.partial`. Both compile.
-
-
 def best_schedule(
     slot: Slot, sources: Integers, places: Integers, levels: Floats, choices: Integers, actions: Floats
 ) -> Access:
-    """Looks up who transmits. An age past the table's end counts as its last.
+    """Looks up which sources of a network transmit. An age past the end of the table counts as its last.
 
     Args:
         sources: The sources that the table covers. The others never transmit.
-        places: What the k-th of them adds to the index, by [k, age, held + 1, state of its channel].
-        levels: The chance of success that tells each state of its channel, by [k, state].
-        choices: For each index, a row of `actions`, which has a 1 for each source that transmits.
+        places: What the k-th of them adds to the state's index, by [k, age, held + 1, channel state].
+        levels: The success probability that identifies each channel state, by [k, channel state].
+        choices: For each index, a row of `actions`.
+        actions: By [action, source], 1 if the source transmits.
     """
     index = 0
     for k in range(len(sources)):
@@ -134,10 +144,10 @@ def best_schedule(
 
 
 def best_preemption(state: State, ages: Floats, times: Floats, table: NDArray[np.bool_]) -> Decision:
-    """Looks up whether to preempt.
+    """Looks up whether a packet that arrives at a busy server preempts the one in service.
 
-    The table's rows are the monitor's age when the service began, split at `ages`. Its columns are the time in
-    service, split at `times`.
+    The table's rows are the monitor's age when the service began, split at `ages`. Its columns are the time in service,
+    split at `times`.
     """
     row = np.searchsorted(ages, state.age - state.elapsed)
     column = np.searchsorted(times, state.elapsed)

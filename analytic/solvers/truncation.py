@@ -1,7 +1,17 @@
-"""The one rule for a model that has too many states, and is cut: an answer counts only if a deeper cut confirms it.
+"""State-space truncation: when an answer from finitely many of a model's states is accepted.
 
-Two cuts also agree if neither reaches what was asked, such as a tail past both. So a solver says with each answer how
-much its cut could hide of it, and that must be small too. It never adds this estimate to the answer.
+A solver produces a sequence of truncations with ever higher levels. A truncation's index in it is its *depth*. An
+answer is *confirmed* at the first depth where two conditions hold to the required accuracy:
+
+1. The answer agrees with that of the depth before.
+2. The solver's estimate of the truncation error is small. Agreement alone is not enough: two truncations both give 0
+for a tail that lies above both levels. The estimate is never added to the answer.
+
+`confirm` applies this rule, `Truncations` caches the sequence, and `WorkLimit` ends it.
+
+Each solver chooses its own levels, because each truncates something different. An infinite buffer has one `Level`, and
+a slotted system one for each field. A network's chain has none: it is explored in order of probability flow. A
+network's MDP needs a small error in the cost rather than a small probability, and reads its levels from the cost.
 """
 
 import gc
@@ -16,25 +26,27 @@ import numpy as np
 
 from analytic.errors import AccuracyWarning, NoExactSolution
 
-NEGLIGIBLE = 1e-280  # chances below this are not told from 0
+NEGLIGIBLE = 1e-280  # a probability below this counts as 0
 
-_Solved = TypeVar("Cut")
+_Solved = TypeVar("_Solved")
 
 
 class OutOfReach(NoExactSolution):
-    """No deeper cut can be made. The message is a clause that names the cause."""
+    """The truncation level cannot be raised. The message is a clause that names the cause."""
 
 
 class WorkLimit:
-    """The time and memory for all the cuts of one model.
+    """The time and memory that all the truncations of one model may take together.
 
-    Time is counted work, never read from a clock, so that no answer depends on the machine or its load. The unit is
-    what a core of 2025 does in about a second. `memory` is all the bytes that would then be held, and `cause` the
-    message of the OutOfReach that is raised if the work is too much.
+    Time is estimated from counts of operations and never read from a clock, so that no answer depends on the machine or
+    its load. A second is what a core of 2025 does in about one.
+
+    Every method takes the `seconds` of some work, the total `memory` in bytes that would then be held, and the `cause`
+    with which it raises OutOfReach if either is too much.
     """
 
-    TRIAL_SECONDS = 3.5  # seconds, for work that may come to nothing
-    MAX_SECONDS = 60.0  # seconds, for work that is forecast to give the answer
+    TRIAL_SECONDS = 3.5  # for work that may not lead to an answer
+    MAX_SECONDS = 60.0  # for work that is forecast to give the answer
     MAX_BYTES = 1.7e9
 
     def __init__(self) -> None:
@@ -42,13 +54,13 @@ class WorkLimit:
         self._allowed = self.TRIAL_SECONDS
 
     def plan(self, seconds: float, memory: float, cause: str) -> None:
-        """Takes a forecast of all that the answer still needs. If it fits, that much is allowed, and a trial more."""
+        """Takes a forecast of all the work still needed. If it fits, that much is allowed, plus `TRIAL_SECONDS`."""
         if not (self.spent + seconds <= self.MAX_SECONDS and memory <= self.MAX_BYTES):
             raise OutOfReach(cause)
         self._allowed = min(max(self._allowed, self.spent + seconds + self.TRIAL_SECONDS), self.MAX_SECONDS)
 
     def check(self, seconds: float, memory: float, cause: str) -> None:
-        """Takes a forecast of work that is not worth beginning unless it can be finished."""
+        """Checks that some work fits in the time already allowed, without counting it."""
         if not (self.spent + seconds <= self._allowed and memory <= self.MAX_BYTES):
             raise OutOfReach(cause)
 
@@ -97,13 +109,42 @@ class Level:
         return math.log(factor) / rate if rate > 0 else math.inf
 
 
+class Truncations(Generic[_Solved]):
+    """The solved truncations of one model, by depth.
+
+    Each is solved when first needed and then kept, so that no answer depends on what was asked before.
+    """
+
+    def __init__(self, sequence: Iterator[_Solved]) -> None:
+        self._sequence = sequence
+        self._solved: list[_Solved] = []
+        self._obstacle = "the result is a copy, or its computation was interrupted"
+
+    def at(self, depth: int) -> _Solved:
+        """The truncation at this depth. Raises the NoExactSolution that ended the sequence, if it ends before."""
+        while depth >= len(self._solved):
+            try:
+                self._solved.append(next(self._sequence))
+            except StopIteration:
+                raise OutOfReach(self._obstacle) from None
+            except NoExactSolution as obstacle:
+                self._sequence, self._obstacle = iter(()), str(obstacle)
+                raise
+        return self._solved[depth]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A generator cannot be pickled, so a copy keeps only the truncations that are already solved.
+        return {**vars(self), "_sequence": iter(())} if isinstance(self._sequence, Generator) else vars(self)
+
+
 class Approximation(NamedTuple):
-    """What one cut answers. The numbers may be arrays of one shape.
+    """The answer from one truncation. The numbers may be arrays of one shape.
 
     Attributes:
-        unseen: By how much the states past the cut could change the value. For a tail it is at least their chance.
-        scale: The size to which the accuracy is relative, if not the value's own.
-        is_proved: No cut could change the value, as when this one leaves nothing out.
+        value: The answer.
+        error: An estimate of its absolute truncation error. For a tail it is at least the truncation probability.
+        scale: The size to which the accuracy is relative, if not that of the value.
+        is_exact: No higher level could change the value, as when no state is left out.
     """
 
     value: Any
@@ -113,12 +154,12 @@ class Approximation(NamedTuple):
 
 
 class Convergence(NamedTuple):
-    """The value at the first depth that confirms the one before, or else at the last in reach.
+    """The value at the first depth that confirms it, or else at the last depth within reach.
 
     Attributes:
-        change: The greatest difference from the value before, as a share of the scale.
-        unseen: Likewise, the most that the cut could hide.
-        obstacle: Why no deeper cut could be made. It is None if the value is confirmed.
+        change: The greatest difference from the value at the depth before, relative to the scale.
+        error: The greatest estimated truncation error, relative to the scale.
+        obstacle: Why the level could not be raised further. It is None if the value is confirmed.
     """
 
     value: Any
@@ -130,11 +171,13 @@ class Convergence(NamedTuple):
     def or_warn(self, what: str) -> Any:
         """The value. Unless it is confirmed, it comes with an AccuracyWarning about `what`, such as "this tail"."""
         if self.obstacle:
-            details = f"the two deepest cuts differ by {self.change:.1g} of its value"
+            details = f"the last two truncations differ by {self.change:.1g} of its value"
             if self.error > self.change:
                 amount = f"{self.error:.1g} of it" if self.error < 1 else "more than all of it"
-                details += f", and states too rare to explore may hold {amount}"
-            message = f"{what} is not confirmed: {details}. No deeper cut is made, as {self.obstacle}"
+                details += f", and the states left out may hold {amount}"
+            message = (
+                f"{what} is not confirmed: {details}. The truncation level is not raised further, as {self.obstacle}"
+            )
             warnings.warn(message, AccuracyWarning, stacklevel=3)
         return self.value
 
@@ -146,10 +189,11 @@ class Convergence(NamedTuple):
 
 
 def confirm(read: Callable[[int], Approximation], accuracy: float) -> Convergence:
-    """Reads the cuts at depths 0, 1, 2, … until one confirms the one before to that relative accuracy.
+    """Calls `read` at the depths 0, 1, 2, … until its answer is confirmed to this relative accuracy.
 
-    Each cut must leave out at most about a tenth of what the one before did. Where a depth is out of reach, `read`
-    raises NoExactSolution, as a `Budget` does. That passes through if there are not even two cuts to compare.
+    Each truncation must leave out at most about a tenth of what the one before did. Where a depth is out of reach,
+    `read` raises NoExactSolution, as a `WorkLimit` does. That is passed on if there are not even two answers to
+    compare.
     """
     before = read(0)
     result = Convergence(before.value, 0, 0.0, 0.0)
@@ -167,33 +211,8 @@ def confirm(read: Callable[[int], Approximation], accuracy: float) -> Convergenc
     return result
 
 
-class Truncations(Generic[_Solved]):
-    """Ever deeper cuts of one model. Each is made when first needed and kept, so no answer depends on earlier ones."""
-
-    def __init__(self, sequence: Iterator[_Solved]) -> None:
-        self._sequence = sequence
-        self._solved: list[_Solved] = []
-        self._obstacle = "the result is a copy, or its search was interrupted"
-
-    def at(self, depth: int) -> _Solved:
-        """Raises the NoExactSolution that ended `deeper`, if that came before this depth."""
-        while depth >= len(self._solved):
-            try:
-                self._solved.append(next(self._sequence))
-            except StopIteration:
-                raise OutOfReach(self._obstacle) from None
-            except NoExactSolution as obstacle:
-                self._sequence, self._obstacle = iter(()), str(obstacle)
-                raise
-        return self._solved[depth]
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A generator cannot be pickled, so a copy keeps only the truncations that are already solved.
-        return {**vars(self), "_sequence": iter(())} if isinstance(self._sequence, Generator) else vars(self)
-
-
 def _relative_errors(before: Approximation, answer: Approximation) -> tuple[float, float]:
-    """The change and what is unseen, as shares of the scale."""
+    """The change between two answers, and the truncation error of the second, both relative to its scale."""
     scale = np.abs(answer.value if answer.scale is None else answer.scale)
 
     def relative(amount: Any) -> float:
@@ -205,12 +224,12 @@ def _relative_errors(before: Approximation, answer: Approximation) -> tuple[floa
         return relative(change), relative(np.asarray(answer.error))
 
 
-# Python's garbage collector, which would go through all the states of a search again and again.
-
-
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """For a search whose states hold no cycles. The collector's passes would take up to a quarter of its time."""
+    """Pauses Python's garbage collector while states without reference cycles are enumerated.
+
+    It would scan all the states again and again, which takes up to a quarter of the time.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:

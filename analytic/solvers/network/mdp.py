@@ -1,4 +1,13 @@
-"""The best schedule of a network whose ages are cut, by relative value iteration, and the ages that it gives."""
+"""The scheduling of a network as an average-cost Markov decision process, with truncated ages.
+
+A state s has each source's age, packet age and channel state. An action a is the set of sources that transmit, and the
+cost c(s) is the weighted sum of the costs of the ages. Relative value iteration solves the Bellman equation
+
+    g + h(s) = c(s) + minₐ Σₜ P(t | s, a)·h(t)
+
+for the optimal mean cost g and the relative values h. The least and the greatest change in h during a sweep bound g.
+Given the action, the sources move independently, so P is applied one source at a time and never stored.
+"""
 
 import functools
 import itertools
@@ -21,11 +30,12 @@ from analytic.solvers.network.dynamics import least_decay
 from analytic.solvers.optimal import Cost, best_schedule
 from analytic.solvers.truncation import WorkLimit
 
-# One source of a network as the search for the best schedule sees it: its states up to a cut, and their moves.
+BYTES_PER_STATE = 42
+_SWEEPS_PER_FORECAST = 250  # between two forecasts of how many sweeps are still needed
 
 
 class Levels(NamedTuple):
-    """The highest age that is told from those above it, and likewise for the age of the packet held."""
+    """One source's truncation levels: for its age, and for the age of the packet that it holds."""
 
     age: int
     held: int
@@ -33,9 +43,14 @@ class Levels(NamedTuple):
 
 @dataclass(frozen=True)
 class Sender:
-    """A source, with its share of the weights. Each state of its channel has a chance of success of its own.
+    """A source that the MDP schedules.
 
-    `decay` is the factor by which the tail of its age falls each slot if it always transmits.
+    Attributes:
+        number: Its number in the network.
+        weight: Its fraction of the total weight.
+        arrival: The probability of an arrival in a slot.
+        channel: Its channel, in which each state has a different success probability.
+        decay: The factor by which the tail of its age falls each slot if it always transmits.
     """
 
     number: int
@@ -62,24 +77,24 @@ def sender(network: Network, number: int) -> Sender:
 
 
 def _observable(channel: MarkovChannel, number: int) -> MarkovChannel:
-    """The channel with a state for each chance of success that it keeps returning to, since a policy sees no more."""
+    """The channel's recurrent states, lumped by their success probability, which is all that a policy sees."""
     recurrent = closed_classes(channel.transitions)[0]
     success, first, group = np.unique(channel.success[recurrent], return_index=True, return_inverse=True)
     transitions = channel.transitions[np.ix_(recurrent, recurrent)] @ np.eye(len(success))[group]
     if not np.allclose(transitions, transitions[first][group], rtol=1e-12, atol=0):
         raise NoExactSolution(
-            f"source {number}'s channel has states with one chance of success, which a policy cannot tell apart"
+            f"source {number}'s channel has states with equal success probabilities, which a policy cannot tell apart"
         )
     return MarkovChannel(transitions[first], success)
 
 
 class SenderStates:
-    """A sender's states, each a value in `age`, `held` and `channel`.
+    """One sender's states up to its truncation levels. The arrays `age`, `held` and `channel` describe each.
 
     Attributes:
-        index: The state's number by [age, held + 1, channel]. Ages past the cut are not told apart.
-        success: The chance that a transmission delivers.
-        kept: The state after a slot without a delivery, before the next slot's arrival and move of the channel.
+        index: The state's number, by [age, held + 1, channel].
+        success: The probability that a transmission delivers.
+        kept: The state after a slot without a delivery, before the next arrival and channel transition.
         sent: The same after a delivery.
     """
 
@@ -99,17 +114,18 @@ class SenderStates:
         self.sent = self.find(np.maximum(self.held, 0) + 1, none, self.channel)
 
     def find(self, age: Integers, held: Integers, channel: Integers) -> Integers:
+        """The numbers of these states. An age above its truncation level counts as at the level."""
         return self.index[np.minimum(age, self.levels.age), np.minimum(held, self.levels.held) + 1, channel]
 
     @property
     def start(self) -> Floats:
-        """The chance of each state in the first slot."""
+        """The probability of each state in the first slot."""
         packet = np.where(self.held == 0, self.sender.arrival, 1 - self.sender.arrival)
         return (self.age == 1) * packet * self.sender.channel.stationary[self.channel]
 
     @cached_property
     def exogenous(self) -> SparseRates | None:
-        """Where a slot's arrival and the channel's move take each state. None if they change nothing."""
+        """The transition matrix of a slot's arrival and channel transition, or None if it is the identity."""
         arrival, transitions = self.sender.arrival, self.sender.channel.transitions
         if arrival == 1 and len(transitions) == 1:
             return None
@@ -124,25 +140,21 @@ class SenderStates:
         return SparseRates(first, targets[probabilities > 0], probabilities[probabilities > 0])
 
 
-BYTES_PER_STATE = 42
-_SWEEPS_PER_FORECAST = 250  # sweeps between two forecasts of how many are still needed
+def state_count(senders: Sequence[Sender], truncation: Sequence[Levels]) -> int:
+    return math.prod(each.count(levels) for each, levels in zip(senders, truncation, strict=True))
 
 
 def seconds_per_sweep(senders: Sequence[Sender], truncation: Sequence[Levels], channels: int) -> float:
-    """As a `Budget` counts them."""
+    """The time of one sweep, as a `WorkLimit` counts it."""
     actions = math.comb(len(senders), min(channels, len(senders)))
     random = sum(each.arrival < 1 or len(each.channel.success) > 1 for each in senders)
     return 3e-5 + 1e-9 * (actions + 2 + 6 * random) * state_count(senders, truncation)
 
 
-def state_count(senders: Sequence[Sender], truncation: Sequence[Levels]) -> int:
-    return math.prod(each.count(levels) for each, levels in zip(senders, truncation, strict=True))
-
-
 class TruncatedMdp:
-    """Senders whose ages stay at their cuts in place of growing past them, so no policy costs more than it truly does.
+    """The MDP in which an age stays at its truncation level, so that its optimal cost is a lower bound on the true one.
 
-    Sending never harms under a cost that never falls, so an action is a set of as many senders as there are channels.
+    The cost never falls with age, so transmitting never harms, and each action uses as many channels as it can.
     """
 
     def __init__(
@@ -164,19 +176,22 @@ class TruncatedMdp:
         self._choices = np.zeros(self._values.shape, np.min_scalar_type(len(self._box.actions)))
         self._work, self._seconds = work, seconds_per_sweep(senders, truncation, channels)
         self._oldest = max(levels.age for levels in truncation)
-        self._too_slow = f"the search settles too slowly with ages up to {self._oldest:,}"
+        self._too_slow = f"value iteration converges too slowly with ages up to {self._oldest:,}"
         if any(len(each.channel.success) > 1 for each in senders):
             self._too_slow += ", as it does if channels switch very rarely, or cycle in step"
 
     def start_from(self, smaller: "TruncatedMdp") -> None:
-        """Take the values found under other cuts as a first guess."""
+        """Takes the relative values found at lower truncation levels as the first guess."""
         places = (old.find(new.age, new.held, new.channel) for old, new in zip(smaller.parts, self.parts, strict=True))
         self._values = smaller._values.reshape(smaller.shape)[np.ix_(*places)].reshape(self._values.shape)
 
     def solve(self, tolerance: float, floor: float = 0.0, is_trial: bool = False) -> tuple[float, float]:
-        """Bounds on the least mean cost within `tolerance` of it, plus `floor`. The policy reaches the upper.
+        """Relative value iteration. Returns bounds on the optimal mean cost; the policy found attains the upper.
 
-        A trial, whose cuts are not expected to suffice, is given up if it would take long.
+        Args:
+            tolerance: The relative distance between the bounds at which to stop.
+            floor: An absolute distance that is allowed besides.
+            is_trial: The levels are not expected to suffice, so the iteration is given up if it would take long.
         """
         forecast = self._work.check if is_trial else self._work.plan
         exogenous = [part.exogenous for part in self.parts]
@@ -193,7 +208,8 @@ class TruncatedMdp:
             if high - low <= wanted:
                 mdp_kernels.choose(self._box, ahead, self._choices)
                 return float(min(low, high)), float(max(low, high))
-            # News of the cut takes as many sweeps to cross the ages, and until then the bounds hardly move.
+            # The effect of the truncation moves down by one age a sweep, and until it has crossed them all the bounds
+            # hardly move.
             if sweep % _SWEEPS_PER_FORECAST == 0 and sweep > 4 * self._oldest:
                 if last_span:
                     fall = max(math.log(last_span / (high - low)), 1e-9)
@@ -202,7 +218,10 @@ class TruncatedMdp:
                 last_span = high - low
 
     def stationary_marginals(self) -> list[Floats]:
-        """Under the policy found, the long-run chance of each sender's states. Those at the cuts are good to 1 %."""
+        """Each sender's stationary distribution under the policy found, by damped power iteration.
+
+        The probabilities at the truncation levels are accurate to 1 %.
+        """
         exogenous = [part.exogenous and _transposed(part.exogenous) for part in self.parts]
         mass = functools.reduce(np.multiply.outer, (part.start for part in self.parts)).reshape(self._values.shape)
         moved, *spare = (np.empty_like(mass) for _ in range(3))
@@ -214,7 +233,7 @@ class TruncatedMdp:
             moved.fill(0)
             mdp_kernels.advance(self._box, self._choices, mass, moved)
             arrived = self._multiplied(exogenous, moved, spare)
-            # The scale of `mass` is free, so one weight does for damping.
+            # `mass` is normalised later, so one weight is enough for the damping.
             mass *= (1 - mdp_kernels.DAMPING) / mdp_kernels.DAMPING
             mass += arrived
             if sweep % 10 == 0:
@@ -251,7 +270,7 @@ class TruncatedMdp:
         )
 
     def _multiplied(self, exogenous: Sequence[SparseRates | None], given: Floats, spare: list[Floats]) -> Floats:
-        """`given` times each sender's matrix. The two spare arrays take turns to hold the result."""
+        """Applies each sender's matrix along its axis of `given`. The spare arrays take turns to hold the result."""
         for k, matrix in enumerate(exogenous):
             if matrix is not None:
                 axes = math.prod(self.shape[:k]), self.shape[k], -1

@@ -1,4 +1,13 @@
-"""The chain of a network's states, grown from the first slot on by wherever the most probability flows."""
+"""The explored part of a network's Markov chain. It grows from the first slot, where the most probability flows.
+
+The chain holds true ages, so truncating it cannot change the policy's decisions. The exception is a source that
+*starves*: it stops delivering, and its age grows for ever. Its ages from a truncation level on are lumped into one.
+That is valid if the policy treats all those ages alike and never lets the source deliver. Otherwise the level is
+raised.
+
+The built-in schedulers are monotone in each age, so their decisions at the level and at a huge age prove starvation. A
+user's policy is called at many more ages. That is no proof, so the results carry a warning.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -22,11 +31,21 @@ from analytic.solvers.network.dynamics import (
 )
 from analytic.solvers.truncation import WorkLimit
 
-# Numbers for states, in the order in which they are first seen.
+# Ages to try in place of the lumped ones: an offset from the truncation level, and a further step for each rank.
+_Probe = tuple[Integers | int, int]
+
+_FIRST_LEVEL = 16
+_PROBED_AGES = 10_000  # consecutive ages above the level, at which a user's policy is called
+_EXTREME_PROBES = (0, 1), (HUGE_AGE, 1), (HUGE_AGE, HUGE_AGE), (0, HUGE_AGE)
+_BATCH_ENTRIES = 500_000
+_LONG_WAIT = 64  # slots
+
+# Estimates for the `WorkLimit`. An entry is one source in one transition, and a call is one of a user's policy.
+_SECONDS_PER_BATCH, _SECONDS_PER_STATE, _SECONDS_PER_ENTRY, _SECONDS_PER_CALL = 2.5e-4, 1e-6, 1e-7, 2e-5
 
 
 class _StateIndex:
-    """A hash table of equally shaped arrays of whole numbers, which takes a whole batch at a time."""
+    """Numbers states in the order in which they are first seen. It is a hash table that takes a batch at a time."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self._shape = shape
@@ -40,6 +59,7 @@ class _StateIndex:
         return self._rows[: self.count].reshape(-1, *self._shape)
 
     def numbers(self, states: Integers) -> Integers:
+        """The number of each state. New states are added."""
         if self.count + len(states) > len(self._rows):
             known = self._rows[: self.count]
             self._rows = np.zeros((2 * (self.count + len(states)), known.shape[1]), np.int32)
@@ -57,6 +77,7 @@ class _StateIndex:
 
 @kernel(lambda rows, *rest: rows.size)
 def _look_up(rows: Integers, hashes: Integers, table: Integers, known: Integers, count: int, numbers: Integers) -> int:
+    """Finds or inserts each row by linear probing, and fills in `numbers`. Returns the new count of known rows."""
     for row in range(len(rows)):
         bucket = hashes[row]
         while True:
@@ -77,24 +98,15 @@ def _look_up(rows: Integers, hashes: Integers, table: Integers, known: Integers,
     return count
 
 
-# Whether a source starves, so that one state may stand for all its ages from a cut on.
-#
-# The policy is asked about true ages only, so no cut can change its decisions. The one exception is a source that
-# starves, whose age never stops growing. Once it reaches its cut it is far. If the policy tells some far ages apart, or
-# lets the source deliver, the cut was too low. The built-in schedulers are monotone in each age, so their answers at
-# the
-# cut and at a huge age are a proof. A user's policy is asked at many more ages, which is none.
-
-_FIRST_LEVEL = 16
-_PROBED_AGES = 10_000  # ages in a row
-_EXTREME_PROBES = (0, 1), (HUGE_AGE, 1), (HUGE_AGE, HUGE_AGE), (0, HUGE_AGE)
-
-# How far past their cuts the far ages are shown to be, and how much more for each of their rank.
-_Probe = tuple[Integers | int, int]
-
-
 class _LumpedAges:
-    """`spend` is called with the number of states before the policy is asked about them."""
+    """The level from which each source's ages are lumped, and the tests of whether that is valid.
+
+    `spend` is called with the number of states before the policy is called in them.
+
+    Attributes:
+        levels: By source.
+        are_reached: By source, whether some explored state has its age lumped at the present level.
+    """
 
     def __init__(self, dynamics: Dynamics, caller: PolicyCaller, spend: Callable[[int], None]) -> None:
         self._dynamics, self._caller, self._spend = dynamics, caller, spend
@@ -104,7 +116,7 @@ class _LumpedAges:
         self._searched: set[bytes] = set()
 
     def keep_above(self, served: Integers) -> None:
-        """A source that still delivers at such an age is not starving, so its cut stays out of the way."""
+        """Keeps the levels not yet reached above `served`, the ages at which the sources can still deliver."""
         self.levels = np.where(self.are_reached, self.levels, np.maximum(self.levels, served + _FIRST_LEVEL))
 
     def raise_levels(self, sources: Mask) -> None:
@@ -112,6 +124,7 @@ class _LumpedAges:
         self.are_reached[sources] = False
 
     def sending(self, states: Integers, probe: _Probe = (0, 1)) -> Sending:
+        """The policy's decisions, with the probe's ages in place of the lumped ones."""
         ages, held = states[:, AGE].astype(np.int64), states[:, HELD]
         if self.are_reached.any():
             offset, gap = probe
@@ -120,7 +133,7 @@ class _LumpedAges:
         return self._caller.sending(ages, held, self._dynamics.success(states))
 
     def wrongly_lumped(self, states: Integers, probes: Sequence[_Probe] = _EXTREME_PROBES) -> Mask:
-        """By [state, source], the far ages whose cut is too low, as the policy's answers to these showings tell."""
+        """By [state, source], the lumped ages at which the source delivers, or the decision depends on the probe."""
         lumped = states[:, AGE] >= LUMPED
         if not (rows := lumped.any(axis=1)).any():
             return lumped
@@ -134,7 +147,7 @@ class _LumpedAges:
             except NoExactSolution:
                 raise
             except PolicyError:
-                return lumped  # the policy may never meet these ages; if it does, a higher cut shows its fault
+                return lumped  # these ages may never occur; if they do, a higher level shows the fault
             outcomes = self._dynamics.outcomes(states, sending)
             np.logical_or.at(delivers, outcomes.origins, outcomes.delivered)
             answers.append(np.column_stack(sending))
@@ -144,7 +157,7 @@ class _LumpedAges:
         return lumped
 
     def search(self, states: Integers, probabilities: Floats) -> Mask:
-        """The sources whose cut is too low, as a user's policy tells in the likely states of a closed class."""
+        """The sources whose level is too low, found by probing a user's policy in a sample of a class's states."""
         lumped = states[0, AGE] >= LUMPED
         key = (lumped * self.levels).tobytes()
         if lumped.any() and not self._caller.is_batched and self._dynamics.alone is None and key not in self._searched:
@@ -157,7 +170,7 @@ class _LumpedAges:
         return np.zeros_like(lumped)
 
     def caveat(self, source: int) -> str:
-        """What every answer must say if this source is far for ever; nothing, if that proves it to starve."""
+        """The warning for every answer if this source's age stays lumped. It is empty if that proves starvation."""
         network = self._dynamics.network
         if self._dynamics.alone is not None or is_monotone(network, source) or not can_deliver(network, source):
             return ""
@@ -167,13 +180,6 @@ class _LumpedAges:
         )
 
 
-_BATCH_ENTRIES = 500_000
-_LONG_WAIT = 64  # slots
-
-# Seconds: for a batch, for a state, for each source of each move, and for a question to a user's policy.
-_SECONDS_PER_BATCH, _SECONDS_PER_STATE, _SECONDS_PER_ENTRY, _SECONDS_PER_CALL = 2.5e-4, 1e-6, 1e-7, 2e-5
-
-
 class _Transitions(NamedTuple):
     origins: Integers
     targets: Integers
@@ -181,12 +187,14 @@ class _Transitions(NamedTuple):
 
 
 class StateSpace:
-    """State 0 is the moment before the first slot. A state is open until its moves are known.
+    """The states found so far, and the transitions of those that have been expanded. The others are the frontier.
+
+    State 0 is the moment before the first slot.
 
     Attributes:
-        sending: By [state, source], the chance of a transmission.
-        delivering: The same for a delivery.
-        asked: How many states have had their moves found.
+        sending: By [state, source], the probability of a transmission.
+        delivering: By [state, source], the probability of a delivery.
+        expanded: How many states have been expanded.
     """
 
     def __init__(self, dynamics: Dynamics, work: WorkLimit) -> None:
@@ -213,18 +221,18 @@ class StateSpace:
 
     @property
     def memory(self) -> float:
-        """About the most bytes that it takes to hold the chain and solve it."""
+        """An estimate of the most bytes that it takes to hold the chain and solve it."""
         return 50 * self._transition_count + (90 + 60 * self._sources) * self._index.count
 
     def matrix(self) -> Any:
-        """The chances of the moves, as a sparse matrix."""
+        """The sparse transition matrix."""
         from scipy.sparse import csr_array
 
         origins, targets, probabilities = self._all_transitions()
         return csr_array((probabilities, (origins, targets)), shape=(len(self.states),) * 2)
 
     def grow(self, inflow: Floats, threshold: float) -> None:
-        """Follow the probability that flows into each open state, for as long as it is at least `threshold`."""
+        """Expands the frontier states whose `inflow` is at least `threshold`, and so on with their successors."""
         self._flow[:] = 0
         self._flow[: len(inflow)] = inflow
         waiting = np.flatnonzero(inflow >= threshold)
@@ -243,13 +251,16 @@ class StateSpace:
         self._raise_levels(too_low)
 
     def refutes_starvation(self, recurrent: RecurrentClass) -> bool:
-        """Whether a source that starves in this class turns out not to. The chain must then be solved again."""
+        """Whether a source that seems to starve in this class does not. The chain must then be solved again."""
         too_low = self.lumped.search(self.states[recurrent.states], recurrent.distribution)
         self._raise_levels(too_low)
         return bool(too_low.any())
 
     def _with_look_ahead(self, waiting: Integers, most: int) -> Integers:
-        """These open states; and if they hold one age, after a long wait, those up to as long a wait older."""
+        """These frontier states, and copies with up to twice the age, if they hold a single age that is high.
+
+        Without them, a long wait would take one batch for each slot.
+        """
         # A user's policy might fail in states that never occur.
         may_look_ahead = self._caller.is_batched or self.dynamics.alone is not None
         if self.dynamics.age_count > 1 or not may_look_ahead or 2 * len(waiting) > most:
@@ -265,7 +276,7 @@ class StateSpace:
         return numbers[self._is_frontier[numbers]]
 
     def _expand(self, batch: Integers, threshold: float) -> Integers:
-        """Find the states' moves. Returns the open states whose flow has thereby reached the threshold."""
+        """Finds the states' transitions. Returns the frontier states whose inflow has thereby reached the threshold."""
         states = self.states[batch]
         sending = self.lumped.sending(states)
         outcomes = self.dynamics.outcomes(states, sending)
@@ -292,7 +303,7 @@ class StateSpace:
         return np.unique(targets[self._flow[targets] >= threshold])
 
     def _raise_levels(self, sources: Mask) -> None:
-        """The states from which those ages became far are open again, so nothing leads to the far ones any more."""
+        """Raises these sources' levels. The states that led to their lumped ages return to the frontier."""
         if not sources.any():
             return
         known = self._all_transitions()
@@ -315,7 +326,7 @@ class StateSpace:
             self.delivering = np.pad(self.delivering, ((0, more), (0, 0)))
 
     def _spend(self, states: int, branching: int = 1) -> None:
-        """Counts a batch of so many states."""
+        """Counts the work for a batch of so many states, each with `branching` successors."""
         self._batches += 1
         call = 0 if self._caller.is_batched else _SECONDS_PER_CALL
         each = _SECONDS_PER_STATE + _SECONDS_PER_ENTRY * branching * self._sources + call

@@ -1,8 +1,8 @@
-"""A user's slotted system: its chain, its long run under a policy, and its best policy.
+"""The exact solvers of a user's slotted system. Each file builds on those above it.
 
-The chain: `scripted_luck` finds a step's outcomes, and `listing` all states within the `field_limits`, which `scouting`
-helps to choose. `occupancy` is its long run, and `solution` what `solve` returns.
-
-The best policy: `best` asks `cheapest` for a policy at given prices, and `mixing` for the mix of those that keeps a
-budget. `lookup` makes an ordinary function of it.
+state_space  enumerates the states and transitions up to given truncation levels, as a `Chain`
+truncation   chooses those levels, and raises them
+solution     `solve`: the occupation measure of a policy, and the ages that it gives
+mdp          the optimal policy of one `Chain`: policy iteration, and column generation under a budget
+optimal      `best_policy`: confirms the optimal value, and turns the policy into a function
 """

@@ -1,7 +1,18 @@
-"""The cheapest policy that keeps limits on some means, by column generation (Dantzig and Wolfe).
+"""The optimal policy of one truncated chain: an average-cost Markov decision process, with or without constraints.
 
-The long-run shares of any policy are a mix of those of policies that toss no coins. A small linear programme finds the
-best mix of the ones known, and a price for each limit. The cheapest policy at those prices is the next to be known.
+Without constraints, modified policy iteration runs while it is quick, and then policy iteration with a sparse LU
+factorisation. With c the costs and P the transition matrix of a policy, both solve the Bellman equation
+
+    g + h = min(c + P·h)
+
+for the mean cost g and the relative values h, with h = 0 in the start state. P restarts there with probability 1e-10 a
+slot, so that the solution is unique even if a policy has several recurrent classes. Thus g looks some 10¹⁰ slots ahead,
+and understates the long-run cost of a policy that takes a still rarer risk.
+
+Constraints on the means of measures are met by column generation (Dantzig and Wolfe). The occupation measure of any
+policy is a mixture of those of deterministic policies. A small linear programme finds the best mixture of the known
+ones, and a Lagrange multiplier λ for each constraint. The policy that is optimal for the costs c + λ·measures is the
+next column.
 """
 
 from typing import NamedTuple
@@ -16,32 +27,33 @@ from analytic.solvers.slotted_system.solution import OccupationMeasure
 from analytic.solvers.slotted_system.state_space import Chain
 from analytic.solvers.truncation import OutOfReach, WorkLimit
 
-# The policy of least mean cost in a cut chain: sweeps of value iteration while they are quick, then policy iteration.
-#
-# Both solve g + h = min(c + P h) for the mean cost g and the states' values h, with h = 0 at the start. P returns to
-# the
-# start with a tiny chance, so that this has one solution even where a policy has several closed classes. So g looks
-# some 10¹⁰ slots ahead, and falls short of the long-run mean of a policy that takes a still rarer risk.
-
+# Policy iteration.
 _RESTART = 1e-10
-_COST_TOLERANCE = 1e-9  # of the mean cost
-_ROUNDING = 1e-14  # of a state's value
-_DAMPING = 0.85  # the share of each sweep's change that is taken; all of it could swing for ever in a periodic chain
-_FEW_STATES = 3000  # policy iteration is quicker for these from the start
+_COST_TOLERANCE = 1e-9  # relative to the mean cost
+_ROUNDING = 1e-14  # relative to a state's value
+_DAMPING = 0.85  # the fraction of each sweep's change that is taken; undamped, a periodic chain could oscillate
+_FEW_STATES = 3000  # up to so many, exact policy iteration is quicker from the start
 _MAX_SWEEPS, _EVALUATION_SWEEPS, _MAX_POLICIES = 600, 15, 2000
-_SECONDS_PER_SWEEP, _SECONDS_PER_POLICY = 5e-9, 5e-7  # for each move
-_TOO_SLOW = "the search for the best policy settles too slowly"
+_SECONDS_PER_SWEEP, _SECONDS_PER_POLICY = 5e-9, 5e-7  # for each transition
+_TOO_SLOW = "policy iteration converges too slowly"
+
+# Column generation.
+_COLUMN_TOLERANCE = 1e-9  # the relative saving below which a policy is not added
+_MAX_COLUMN_ROUNDS = 200
+_MAX_COST_RATIO = 1e9
+_LP_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
 def _optimal_policy(chain: Chain, costs: Floats, work: WorkLimit) -> tuple[Floats, float]:
-    """For each choice, 1 if the policy makes it and else 0; and a floor under every policy's mean cost."""
+    """An optimal deterministic policy, as 1 or 0 for each choice, and a lower bound on every policy's mean cost."""
     counts = np.bincount(chain.origins)
-    # By [place, state]. A state with fewer choices than others has its last one several times.
+    # By [action, state]. A state with fewer actions than others repeats its last.
     choices = counts.cumsum() - counts + np.minimum(np.arange(counts.max())[:, None], counts - 1)
     states, transitions = np.arange(len(counts)), chain.transitions * (1 - _RESTART)
     values = np.zeros(len(states))
 
-    # A sweep carries news one slot further, so it takes at least as many as there are ages.
+    # Modified policy iteration. A sweep looks one slot further ahead, so it takes at least as many sweeps as there are
+    # ages.
     for _ in range(
         _MAX_SWEEPS // _EVALUATION_SWEEPS if len(states) > _FEW_STATES and chain.ages.max() < _MAX_SWEEPS / 2 else 0
     ):
@@ -74,25 +86,21 @@ def _as_policy(chosen: Integers, choices: int) -> Floats:
 
 
 def _relative_values(transitions: csc_array, costs: Floats) -> Floats:
-    """The start's value is known, so the mean cost takes its place among the unknowns."""
+    """Policy evaluation. The start's value is 0, so the mean cost takes its place among the unknowns."""
     equations = csc_array(eye_array(len(costs)) - transitions)
     values = splu(hstack([csc_array(np.ones((len(costs), 1))), equations[:, 1:]], format="csc")).solve(costs)
     values[0] = 0
     return values
 
 
-_COLUMN_TOLERANCE = 1e-9
-_MAX_COLUMN_ROUNDS = 200
-_MAX_COST_RATIO = 1e9
-_LP_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-
-
 class _Mixture(NamedTuple):
-    """Policies without coins, each with its part of the slots.
+    """A mixture of the occupation measures of deterministic policies.
 
     Attributes:
-        prices: By how much the least mean cost falls with a unit more of each limit.
-        low: No policy that keeps the limits has a lower mean cost.
+        columns: Those occupation measures.
+        weights: The weight of each.
+        multipliers: The Lagrange multipliers: how much the optimal cost falls for each unit more of each limit.
+        low: A lower bound on the mean cost of any policy that satisfies the constraints.
     """
 
     columns: list[OccupationMeasure]
@@ -105,14 +113,21 @@ class _Mixture(NamedTuple):
         return self.weights @ np.array([column.fractions for column in self.columns])
 
     def policy(self) -> Floats:
-        """The chance of each choice in its state that gives these shares."""
+        """The randomised stationary policy that makes each state's choices in the proportions of this mixture."""
         fractions, main = self.fractions, self.columns[self.weights.argmax()]
         totals = np.bincount(main.chain.origins, fractions)[main.chain.origins]
         return np.divide(fractions, totals, out=main.policy.copy(), where=totals > 0)
 
 
 class ColumnGeneration:
-    """`amounts` is by [choice, limit]. The policies found for one question serve the next."""
+    """Solves constrained problems on one chain. The policies found for one problem are reused for the next.
+
+    A problem's constraints are that the mean of each column of `measures`, which is by [choice, constraint], is at most
+    its entry in `limits`.
+
+    Attributes:
+        unconstrained: The optimum for the given costs without constraints.
+    """
 
     def __init__(self, chain: Chain, costs: Floats, work: WorkLimit) -> None:
         self._chain, self._work = chain, work
@@ -121,27 +136,29 @@ class ColumnGeneration:
         self.unconstrained = _Mixture([column], np.ones(1), np.zeros(0), low)
 
     def least_violation(self, measures: Floats, limits: Floats) -> _Mixture:
-        """A mix that exceeds the limits by as little as can be, each as a share of itself."""
+        """The mixture with the least sum of relative violations of the limits. It is feasible if any is."""
         return self._solve_master(np.zeros(len(measures)), measures, limits, may_exceed=True)
 
     def minimise(self, costs: Floats, measures: Floats, limits: Floats) -> _Mixture:
-        """Some mix found before must keep the limits."""
+        """The feasible mixture of least mean cost. Some mixture of the policies found before must be feasible."""
         return self._solve_master(costs, measures, limits, may_exceed=False)
 
     def _solve_mdp(self, costs: Floats) -> tuple[OccupationMeasure, float]:
-        """A policy's long run, and a floor under every policy's mean cost."""
+        """The occupation measure of an optimal policy, and a lower bound on every policy's mean cost."""
         policy, bound = _optimal_policy(self._chain, costs, self._work)
         column = OccupationMeasure(self._chain, policy, self._work)
         return column, min(bound, float(column.fractions @ costs))
 
     def _solve_master(self, costs: Floats, measures: Floats, limits: Floats, may_exceed: bool) -> _Mixture:
+        """Solves the linear programme, and adds columns until none lowers its value."""
         units = units_of(limits)
         for _ in range(_MAX_COLUMN_ROUNDS):
             means = np.array([column.fractions @ measures for column in self._known]).T
             totals = np.array([column.fractions @ costs for column in self._known])
-            # Under a steep penalty, silence costs more than the programme has digits for. Its price need only be high.
+            # Under a steep penalty, a policy that never transmits costs more than the linear programme has digits for.
+            # Its cost need only be high.
             totals = np.minimum(totals, _MAX_COST_RATIO * (1 + np.abs(totals).min()))
-            # The unknowns are each policy's part, then each limit's excess.
+            # The unknowns are each policy's weight, then each limit's violation.
             found = linprog(
                 np.append(totals, np.ones(len(limits))),
                 A_ub=np.hstack([means / units[:, None], -np.eye(len(limits))]),
@@ -166,7 +183,7 @@ class ColumnGeneration:
                 low = bound - multipliers @ limits
             used = np.flatnonzero(found.x[: len(totals)] > 0)
             return _Mixture([self._known[k] for k in used], found.x[used], multipliers, float(min(low, found.fun)))
-        raise OutOfReach("the search for the budget's prices does not settle")
+        raise OutOfReach("the Lagrange multipliers of the budget do not converge")
 
 
 def units_of(limits: Floats) -> Floats:

@@ -1,4 +1,9 @@
-"""The best policy of a slotted system, within a budget if there is one."""
+"""The optimal policy of a slotted system, within a budget on its measures if there is one.
+
+The MDP is solved at rising truncation levels until its value is confirmed. The policy is returned as an ordinary
+function, which looks the state up in a table. Under a budget, or if a source starves, that function is solved again in
+the user's system, to check its value and its budget.
+"""
 
 import dataclasses
 import functools
@@ -21,117 +26,16 @@ from analytic.solvers.slotted_system.state_space import Chain, StateSpace
 from analytic.solvers.slotted_system.truncation import STARVING_LEVEL, truncations_of
 from analytic.solvers.truncation import Approximation, OutOfReach, Truncations, confirm
 
-# The best policy of a slotted system, as an ordinary function with its table fixed by `functools.partial`.
-
-
-def _as_function(system: SlottedSystem, chain: Chain, policy: Floats) -> Function:
-    """`policy` has the chance of each of the chain's choices."""
-    places = np.arange(len(policy)) - np.searchsorted(chain.origins, chain.origins)
-    chances = np.zeros((len(chain.states), places.max() + 1))
-    chances[chain.origins, places] = policy
-    order = np.lexsort(chain.fields.T[::-1])
-    is_plain = not callable(system.actions) and numbers_in(system.start) == list(system.start)
-    chances = chances[order]
-    certain = np.where(chances.max(axis=1) == 1, chances.argmax(axis=1), -1)
-    table = {"fields": np.ascontiguousarray(chain.fields[order].T), "certain": certain, "chances": chances}
-    return functools.partial(best_action if is_plain else best_allowed_action, actions=system.actions, **table)
-
-
-def best_action(state: Any, luck: Any, actions: Any, fields: Floats, certain: Integers, chances: Floats) -> Any:
-    """For a list of actions and a state without tuples in it. This form compiles."""
-    return actions[_look_up(state, luck, fields, certain, chances)]
-
-
-def best_allowed_action(state: Any, luck: Any, actions: Any, fields: Floats, certain: Integers, chances: Floats) -> Any:
-    allowed = tuple(actions(state) if callable(actions) else actions)
-    return allowed[min(_look_up(numbers_in(state), luck, fields, certain, chances), len(allowed) - 1)]
-
-
-def _look_up(numbers: Any, luck: Any, fields: Floats, certain: Integers, chances: Floats) -> int:
-    """The action's place among those allowed. A field past its cut counts as at the cut.
-
-    Args:
-        fields: By [field, state], with the states in ascending order.
-        certain: For each state, the place, or -1 where a coin is tossed.
-        chances: By [state, place].
-    """
-    first, end = 0, len(chances)
-    for field, number in enumerate(numbers):
-        end = _bisect(fields[field], first + 1, end, number, True)
-        first = _bisect(fields[field], first, end, fields[field, end - 1], False)
-    return certain[first] if certain[first] >= 0 else luck.pick(chances[first])
-
-
-def _bisect(values: Floats, first: int, end: int, number: float, to_the_right: bool) -> int:
-    """As in the module `bisect`, which does not compile. NumPy's search takes seconds to."""
-    while first < end:
-        middle = (first + end) // 2
-        if values[middle] < number or (to_the_right and values[middle] == number):
-            first = middle + 1
-        else:
-            end = middle
-    return first
-
-
-_TOLERANCE = 2e-7  # of the value, between two cuts
-_MARGIN = 1e-9  # the share of a budget that is left unspent, so that rounding cannot break it
-_STATES_FOR_INFEASIBLE = 2000  # for two cuts that agree to show that a budget is impossible
-_UNWEIGHTED_LEVEL = 500  # a source of weight 0 is expected to starve, so its age is followed less far
-
-
-class _Optimum:
-    """The best policy of one cut. If no policy keeps the budget, the one that comes nearest.
-
-    Attributes:
-        run: Its long run.
-        value: Its mean cost.
-        low: No policy that keeps the budget costs less in this cut.
-        means: Of the measures that have a budget.
-        excess: By how much they exceed it, as a share of it.
-    """
-
-    def __init__(self, space: StateSpace, cost: Cost, budget: Mapping[str, float], chain: Chain) -> None:
-        ages, places = np.unique(chain.ages, return_inverse=True)
-        costs = (cost.rising(ages)[places.reshape(chain.ages.shape)] @ space.system.source_weights)[chain.origins]
-        if not np.abs(costs).max() < 1e100:
-            raise OutOfReach("the penalty is infinite at ages that can be reached, or grows too fast")
-        measures = chain.measures[:, [list(space.system.measures).index(name) for name in budget]]
-        limits = np.array(list(budget.values()))
-        margin = _MARGIN * units_of(limits)
-
-        solver = ColumnGeneration(chain, costs, space.work)
-        mixture, self.excess = solver.unconstrained, 0.0
-        self.low = mixture.low
-        if (mixture.fractions @ measures > limits).any():
-            mixture = solver.least_violation(measures, limits - margin)
-            self.excess = float(
-                np.maximum((mixture.fractions @ measures - limits) / units_of(limits) - _MARGIN, 0).sum()
-            )
-            if not self.excess:
-                targets = np.maximum(limits - margin, mixture.fractions @ measures)
-                mixture = solver.minimise(costs, measures, targets)
-                self.low = mixture.low - float(mixture.multipliers @ (limits - targets))
-                if cost.penalty and any(occupation.starved.any() for occupation in mixture.columns):
-                    # A bounded penalty leaves ties, and among them are policies that fall silent for ages.
-                    least = mixture.fractions @ costs
-                    ages = chain.ages.mean(axis=1)[chain.origins]
-                    targets = np.append(targets, least + _MARGIN * abs(least))
-                    mixture = solver.minimise(ages, np.column_stack([measures, costs]), targets)
-
-        self._columns = mixture.columns
-        self.occupation = (
-            OccupationMeasure(chain, mixture.policy(), space.work) if len(mixture.columns) > 1 else mixture.columns[0]
-        )
-        self.at_level: Floats = np.max(
-            [occupation.at_level for occupation in (self.occupation, *mixture.columns)], axis=0
-        )
-        self.value, self.means = float(self.occupation.fractions @ costs), mixture.fractions @ measures
-
-    def starves(self) -> bool:
-        return all(occupation.starved.any() for occupation in self._columns)
+_TOLERANCE = 2e-7  # the relative difference allowed between the values of two truncations
+_MARGIN = 1e-9  # the fraction of a budget that is left unspent, so that rounding cannot violate it
+_STATES_FOR_INFEASIBLE = 2000  # above so many, two truncations with the same violation show a budget to be infeasible
+_UNWEIGHTED_LEVEL = 500  # a source of weight 0 is expected to starve, so its age is truncated lower
 
 
 def best_for_system(system: SlottedSystem, cost: Cost, budget: Mapping[str, float]) -> Best:
+    """The policy that minimises the weighted mean cost, while the mean of each measure in `budget` is at most its
+    limit.
+    """
     for name, limit in budget.items():
         validation.one_of("measure", name, system.measures)
         if not limit > -math.inf:
@@ -141,7 +45,7 @@ def best_for_system(system: SlottedSystem, cost: Cost, budget: Mapping[str, floa
     try:
         result = confirm(lambda depth: truncations.at(depth)[1], _TOLERANCE)
         if max(result.change, result.error) > MAX_RELATIVE_ERROR:
-            raise OutOfReach(f"its value does not settle, and may be infinite; {result.obstacle}")
+            raise OutOfReach(f"its value does not converge, and may be infinite; {result.obstacle}")
     except OutOfReach as cause:
         raise NoExactSolution(f"the best policy of this system is out of reach: {cause}") from None
     best, answer, starves = truncations.at(result.depth)
@@ -162,12 +66,12 @@ def best_for_system(system: SlottedSystem, cost: Cost, budget: Mapping[str, floa
 def _best_policies(
     system: SlottedSystem, cost: Cost, budget: Mapping[str, float]
 ) -> Iterator[tuple[Best, Approximation, bool]]:
-    """Of ever deeper cuts: the best policy, its value as `confirm` reads it, and whether a field grows for ever."""
+    """At depth 0, 1, 2, …: the optimal policy, its value for `confirm`, and whether a field grows for ever."""
     space = StateSpace(system, all_actions=True)
     excess = math.inf
 
     def optimum_of(chain: Chain) -> _Optimum:
-        """The policy that comes nearest to an impossible budget may never leave the cut, so that is not waited for."""
+        """Detects an infeasible budget early, as the policy of least violation may stay at the level for ever."""
         nonlocal excess
         optimum = _Optimum(space, cost, budget, chain)
         if optimum.excess and math.isclose(optimum.excess, excess) and len(chain.states) > _STATES_FOR_INFEASIBLE:
@@ -189,32 +93,133 @@ def _best_policies(
         yield best, answer, bool(starving)
 
 
+class _Optimum:
+    """The optimal policy of one truncated chain. If the budget is infeasible, it is the policy of least violation.
+
+    Attributes:
+        occupation: Its occupation measure.
+        at_level: Each field's greatest truncation probability, under it or any policy that it mixes.
+        value: Its mean cost.
+        low: A lower bound on the cost of any policy that satisfies the budget in this chain.
+        means: The means of the measures that have a budget.
+        excess: The sum of their relative violations of it.
+    """
+
+    def __init__(self, space: StateSpace, cost: Cost, budget: Mapping[str, float], chain: Chain) -> None:
+        ages, places = np.unique(chain.ages, return_inverse=True)
+        costs = (cost.rising(ages)[places.reshape(chain.ages.shape)] @ space.system.source_weights)[chain.origins]
+        if not np.abs(costs).max() < 1e100:
+            raise OutOfReach("the penalty is infinite at ages that can be reached, or grows too fast")
+        measures = chain.measures[:, [list(space.system.measures).index(name) for name in budget]]
+        limits = np.array(list(budget.values()))
+        margin = _MARGIN * units_of(limits)
+
+        solver = ColumnGeneration(chain, costs, space.work)
+        mixture, self.excess = solver.unconstrained, 0.0
+        self.low = mixture.low
+        if (mixture.fractions @ measures > limits).any():
+            mixture = solver.least_violation(measures, limits - margin)
+            violations = (mixture.fractions @ measures - limits) / units_of(limits)
+            self.excess = float(np.maximum(violations - _MARGIN, 0).sum())
+            if not self.excess:
+                targets = np.maximum(limits - margin, mixture.fractions @ measures)
+                mixture = solver.minimise(costs, measures, targets)
+                self.low = mixture.low - float(mixture.multipliers @ (limits - targets))
+                if cost.penalty and any(column.starved.any() for column in mixture.columns):
+                    # A bounded penalty leaves ties, which include policies that stop transmitting for very long. They
+                    # are broken by the least mean age.
+                    least = mixture.fractions @ costs
+                    ages = chain.ages.mean(axis=1)[chain.origins]
+                    targets = np.append(targets, least + _MARGIN * abs(least))
+                    mixture = solver.minimise(ages, np.column_stack([measures, costs]), targets)
+
+        self._columns = columns = mixture.columns
+        self.occupation = OccupationMeasure(chain, mixture.policy(), space.work) if len(columns) > 1 else columns[0]
+        self.at_level: Floats = np.max([each.at_level for each in (self.occupation, *columns)], axis=0)
+        self.value, self.means = float(self.occupation.fractions @ costs), mixture.fractions @ measures
+
+    def starves(self) -> bool:
+        return all(column.starved.any() for column in self._columns)
+
+
 def _starving_level(system: SlottedSystem) -> int:
     return STARVING_LEVEL if all(system.source_weights) else _UNWEIGHTED_LEVEL
 
 
 def _infeasible(budget: Mapping[str, float], means: Floats) -> ValueError:
     least = {name: float(f"{max(mean, budget[name]):.9g}") for name, mean in zip(budget, means, strict=True)}
-    return ValueError(f"no policy keeps the budget {budget}; the least possible one is {least}")
+    return ValueError(f"no policy satisfies the budget {budget}; the least possible one is {least}")
 
 
 def _solved_value(system: SlottedSystem, cost: Cost, budget: Mapping[str, float]) -> float:
-    """Its policy's mean cost in the system as it is, where it must keep the budget too."""
+    """The mean cost of the system's policy, from `solve_system`. The policy must satisfy the budget there too.
+
+    In a multichain model the constrained optimum may randomise once between recurrent classes. No stationary policy
+    does that, so the one derived from the mixture may violate the budget.
+    """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*taken to starve")
         solved = solve_system(system, "all", _starving_level(system))
         for name, limit in budget.items():
             if solved.measures[name] > limit + _TOLERANCE * (abs(limit) or 1):
                 raise NoExactSolution(
-                    f"the budget on {name} is best kept by a mix of policies whose states never meet, "
-                    f"which no function of the state can follow: the nearest has a mean of {solved.measures[name]:.6g}"
+                    f"the budget on {name} is best met by randomising once between recurrent classes, "
+                    f"which no stationary policy does: the nearest has a mean of {solved.measures[name]:.6g}"
                 )
         return solved.aoi.mean() if cost.penalty is None else solved.aoi.expect(cost.penalty)
 
 
 def _reach(occupation: OccupationMeasure) -> tuple[float, ...]:
-    """For each field, the size within which it stays in 999 of 1,000 slots."""
-    fractions = np.bincount(occupation.chain.origins, occupation.fractions)
-    return tuple(
-        np.quantile(np.abs(occupation.chain.fields), 0.999, axis=0, weights=fractions, method="inverted_cdf").tolist()
-    )
+    """For each field, the 0.999 quantile of its magnitude."""
+    sizes, fractions = np.abs(occupation.chain.fields), np.bincount(occupation.chain.origins, occupation.fractions)
+    return tuple(np.quantile(sizes, 0.999, axis=0, weights=fractions, method="inverted_cdf").tolist())
+
+
+def _as_function(system: SlottedSystem, chain: Chain, policy: Floats) -> Function:
+    """The policy as a function of the state and `luck`. `policy` has the probability of each choice in its state."""
+    places = np.arange(len(policy)) - np.searchsorted(chain.origins, chain.origins)
+    by_state = np.zeros((len(chain.states), places.max() + 1))
+    by_state[chain.origins, places] = policy
+    order = np.lexsort(chain.fields.T[::-1])
+    is_plain = not callable(system.actions) and numbers_in(system.start) == list(system.start)
+    by_state = by_state[order]
+    certain = np.where(by_state.max(axis=1) == 1, by_state.argmax(axis=1), -1)
+    table = {"fields": np.ascontiguousarray(chain.fields[order].T), "certain": certain, "chances": by_state}
+    return functools.partial(best_action if is_plain else best_allowed_action, actions=system.actions, **table)
+
+
+def best_action(state: Any, luck: Any, actions: Any, fields: Floats, certain: Integers, chances: Floats) -> Any:
+    """Looks up the action, for a fixed list of actions and a state without nested tuples. This form compiles."""
+    return actions[_look_up(state, luck, fields, certain, chances)]
+
+
+def best_allowed_action(state: Any, luck: Any, actions: Any, fields: Floats, certain: Integers, chances: Floats) -> Any:
+    """Looks up the action, for any system."""
+    allowed = tuple(actions(state) if callable(actions) else actions)
+    return allowed[min(_look_up(numbers_in(state), luck, fields, certain, chances), len(allowed) - 1)]
+
+
+def _look_up(numbers: Any, luck: Any, fields: Floats, certain: Integers, chances: Floats) -> int:
+    """The action's index among those allowed. A field above its truncation level counts as at the level.
+
+    Args:
+        fields: By [field, state], with the states in lexicographic order.
+        certain: For each state, the action's index, or -1 where the policy randomises.
+        chances: The probabilities, by [state, action's index].
+    """
+    first, end = 0, len(chances)
+    for field, number in enumerate(numbers):
+        end = _bisect(fields[field], first + 1, end, number, True)
+        first = _bisect(fields[field], first, end, fields[field, end - 1], False)
+    return certain[first] if certain[first] >= 0 else luck.pick(chances[first])
+
+
+def _bisect(values: Floats, first: int, end: int, number: float, to_the_right: bool) -> int:
+    """Binary search. The module `bisect` does not compile, and NumPy's search takes seconds to compile."""
+    while first < end:
+        middle = (first + end) // 2
+        if values[middle] < number or (to_the_right and values[middle] == number):
+            first = middle + 1
+        else:
+            end = middle
+    return first

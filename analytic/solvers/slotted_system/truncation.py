@@ -1,4 +1,11 @@
-"""Where each field of a system is held: at a low limit first, which rises until the chain hardly meets it."""
+"""Chooses a truncation level for each field of a slotted system, and raises it until it is hardly ever reached.
+
+A look-ahead, by short best-first searches of the untruncated system, shows which fields are bounded and which never
+fall. Those are left untruncated if that is cheap. The other levels start low, and rise until each field's truncation
+probability is below 1e-8. That is depth 0, and each further depth has a smaller target.
+
+Behaviour that starts above both the levels and the look-ahead is not detected.
+"""
 
 import contextlib
 import heapq
@@ -15,103 +22,42 @@ from analytic.errors import PolicyError
 from analytic.solvers.slotted_system.state_space import MAX_STATES, Chain, StateSpace, magnitude
 from analytic.solvers.truncation import Level
 
-# Short walks through the uncut system. They see what a low cut cannot: where a field ends, and whether it returns.
-
-_LOOK_AHEAD_POLICY, _LOOK_AHEAD_ALL_ACTIONS = 2000, 8000  # in one walk
-_FEW_SUCCESSORS = 100
-_PATIENCE = 500  # states in which a field has not risen, beyond as many as it took to rise
-
-
-class _Extent(NamedTuple):
-    """What the walks show of one field.
-
-    Attributes:
-        size: The greatest that they met.
-        values: How many different sizes they met.
-        has_end: It seems to grow no further.
-        is_one_way: It grows, and from there seems never to fall.
-    """
-
-    size: float
-    values: int
-    is_bounded: bool
-    is_monotone: bool
-
-
-def _extents(space: StateSpace) -> list[_Extent]:
-    """For each field. One walk's states serve the others too, as a flag may be set only at a high age."""
-    sizes = [_magnitude_of(space, field) for field in range(len(space.names))]
-    paths = [_search_upwards(space, size) for size in sizes]
-    found = []
-    for size, path in zip(sizes, paths, strict=True):
-        top = max(path, key=size)
-        is_bounded = len(path) < _FEW_SUCCESSORS or path.index(top) < len(path) / 2
-        magnitudes = set(map(size, itertools.chain(*paths) if is_bounded else path))
-        found.append(
-            _Extent(max(magnitudes), len(magnitudes), is_bounded, not is_bounded and not can_fall(space, top, size))
-        )
-    return found
-
-
-def can_fall(space: StateSpace, state: Any, size: Callable[[Any], float]) -> bool:
-    """Whether a walk from this state finds one of a smaller size."""
-    first = size(state)
-    return any(size(later) < first for later in _best_first(space, state, size, upwards=False))
-
-
-def _search_upwards(space: StateSpace, size: Callable[[Any], float]) -> list[Any]:
-    states, greatest, enough = [], -1.0, _PATIENCE
-    for state in _best_first(space, space.system.start, size, upwards=True):
-        states.append(state)
-        if size(state) > greatest:
-            greatest, enough = size(state), 2 * len(states) + _PATIENCE
-        if len(states) > enough:
-            break
-    return states
-
-
-def _magnitude_of(space: StateSpace, field: int) -> Callable[[Any], float]:
-    return lambda state: magnitude(space.calls.numbers(state)[field])
-
-
-def _best_first(space: StateSpace, state: Any, size: Callable[[Any], float], upwards: bool) -> Iterator[Any]:
-    """This state and some that follow from it, found by always going on from the greatest so far, or the least."""
-    yield state
-    found, waiting = {state}, [(0.0, 0, state)]
-    transitions_left = _LOOK_AHEAD_ALL_ACTIONS if space.all_actions else _LOOK_AHEAD_POLICY
-    with contextlib.suppress(PolicyError):  # a fault counts only in a state that the chain needs
-        while waiting and transitions_left > 0:
-            for after in space.successors(heapq.heappop(waiting)[-1]):
-                transitions_left -= 1
-                if after not in found:
-                    found.add(after)
-                    heapq.heappush(waiting, (-size(after) if upwards else size(after), len(found), after))
-                    yield after
-
+STARVING_LEVEL, _STARVING_STATES = 10_000, 100_000  # past either, an age that has never fallen is taken to starve
 
 _FIRST_LEVEL = 4
 _MAX_LEVEL = 2**53
-_FIRST_TARGET = 1e-8  # the share of slots in which the first cut that counts may be met
-_DIGITS_FACTOR = 1.2  # each later cut has this many times the digits
-_UNTRUNCATED_COMBINATIONS = 5000  # combinations of the fields that are kept whole from the first cut on
-_FEW_STATES, _TRIAL_STATES = 10_000, 200_000  # from which forecasts count, and up to which none is needed
-STARVING_LEVEL, _STARVING_STATES = 10_000, 100_000  # at either, an age that has never fallen is taken to starve
+_FIRST_TARGET = 1e-8  # the truncation probability that each field may have at depth 0
+_DIGITS_FACTOR = 1.2  # each later truncation has this many times the correct digits
+_UNTRUNCATED_COMBINATIONS = 5000  # of the values of the fields that are left untruncated from the start
+_FEW_STATES, _TRIAL_STATES = 10_000, 200_000  # a forecast is trusted above the first, and not needed up to the second
+
+_LOOK_AHEAD_POLICY, _LOOK_AHEAD_ALL_ACTIONS = 2000, 8000  # transitions in one search
+_FEW_SUCCESSORS = 100  # a search that finds fewer states is taken to have found all
+_PATIENCE = 500  # a search ends after so many states without a new maximum, beyond as many as it took to find the last
+
+_Found = TypeVar("_Found", bound="_Analysis")
 
 
 class _Analysis(Protocol):
-    """What is found on one cut."""
+    """What a solver finds on one truncated chain."""
 
-    at_level: Floats  # for each field, the share of slots in which it is held
+    at_level: Floats  # for each field, its truncation probability
 
     def starves(self) -> bool:
-        """Whether some age grows for ever, as far as this cut shows."""
-
-
-_Found = TypeVar("_Found", bound=_Analysis)
+        """Whether some age grows for ever, as far as this chain shows."""
 
 
 @dataclass
 class _Field(Level):
+    """The truncation level of one field.
+
+    Attributes:
+        bound: The field's greatest magnitude, if it seems to have one.
+        is_reached: Some choice may take it above the level.
+        is_starving: It grows with the age of a source that starves, so its level is raised no further.
+        is_stuck: The last rise did not even halve the truncation probability.
+    """
+
     bound: float = math.inf
     is_reached: bool = False
     is_starving: bool = False
@@ -122,27 +68,30 @@ class _Field(Level):
         super().observe(probability)
 
     def needed(self, target: float) -> float:
-        """A forecast of the limit that is met so rarely."""
+        """A forecast of the level whose truncation probability is `target`."""
         if self.probability <= target:
             return self.value
         needed = self.value + self.rise_for(3 * self.probability / target)
         return min(needed, self.bound) if self.value < self.bound else needed
 
     def raise_towards(self, value: float, most: float) -> None:
-        """By a tenth at least, and by the factor `most` at most."""
+        """Raises the level by at least a tenth, and by at most the factor `most`."""
         self.raise_to(math.ceil(max(min(value, most * self.value), 1.1 * self.value)))
 
 
 def truncations_of(
     space: StateSpace, analyse: Callable[[Chain], _Found], starving_level: int
 ) -> Iterator[tuple[_Found, dict[int, float]]]:
-    """The analyses of ever deeper cuts that are hardly met, each with the limits of the fields that grow for ever."""
+    """The analyses of the chains at depth 0, 1, 2, … The sequence ends if nothing is left to truncate.
+
+    Each comes with the levels, by field, of the fields that grow for ever because a source starves.
+    """
     fields = _first_fields(space)
     target, states, log_growth = _FIRST_TARGET, 1, math.inf
     while True:
         chain = space.truncated([field.value for field in fields])
         found = analyse(chain)
-        power = math.log(len(chain.states) / states) / log_growth  # of the limits' product, as which the states grow
+        power = math.log(len(chain.states) / states) / log_growth  # the states grow as (Π levels)^power
         states = len(chain.states)
         for field, probability, reached in zip(fields, found.at_level, chain.truncates.any(axis=0), strict=True):
             field.observe(float(probability))
@@ -151,7 +100,8 @@ def truncations_of(
 
         truncated = [field for field in fields if field.is_reached and not field.is_starving]
         rising = [field for field in truncated if field.probability > target]
-        # A value that a field truly takes, such as a failure's flag, may need the others to go further first.
+        # A field may not yet have taken a value that the look-ahead saw, such as a failure's flag. That may need higher
+        # levels for the other fields.
         sizes = zip(fields, np.abs(chain.fields).max(axis=0), strict=True)
         is_short = any(size < field.bound <= field.value for field, size in sizes)
         if truncated and not rising and is_short and states < _FEW_STATES:
@@ -178,12 +128,12 @@ def truncations_of(
 
 
 def _max_factor(rising: int) -> float:
-    """The factor by which each of so many limits may rise at once: to twice itself, and eight times the states."""
+    """The factor by which so many levels may rise at once: at most 2 for each, and 8 for their product."""
     return 2 ** min(3 / rising, 1)
 
 
 def _mark_starving(fields: list[_Field], states: int, found: _Analysis, starving_level: int) -> None:
-    """Where an age starves even in a deep cut, the fields that grow with it are followed no further."""
+    """If a source starves even at high levels, marks the fields that grow with its age."""
     stuck = [field for field in fields if field.is_stuck]
     is_deep = states > _STARVING_STATES or any(field.value > starving_level for field in stuck)
     if stuck and is_deep and found.starves():
@@ -192,7 +142,7 @@ def _mark_starving(fields: list[_Field], states: int, found: _Analysis, starving
 
 
 def _first_fields(space: StateSpace) -> list[_Field]:
-    """The far values of a field that ends or never returns may be decisive, so they are kept if that is cheap."""
+    """The first levels. Distant values of a bounded or monotone field may be decisive, so they are kept if cheap."""
     seen = _extents(space)
     fields = [
         _Field(max(magnitude(value), _FIRST_LEVEL), bound=extent.size if extent.is_bounded else math.inf)
@@ -209,3 +159,71 @@ def _first_fields(space: StateSpace) -> list[_Field]:
         if extent.is_bounded or extent.is_monotone:
             combinations *= extent.values
     return fields
+
+
+class _Extent(NamedTuple):
+    """What the look-ahead shows of one field.
+
+    Attributes:
+        size: The greatest magnitude found.
+        values: The number of distinct magnitudes found.
+        is_bounded: It seems to grow no further.
+        is_monotone: It keeps growing, and from its greatest value seems never to fall.
+    """
+
+    size: float
+    values: int
+    is_bounded: bool
+    is_monotone: bool
+
+
+def _extents(space: StateSpace) -> list[_Extent]:
+    """Looks ahead for each field. One field's search serves the others too, as a flag may be set only at a high age."""
+    sizes = [_magnitude_of(space, field) for field in range(len(space.names))]
+    paths = [_search_upwards(space, size) for size in sizes]
+    found = []
+    for size, path in zip(sizes, paths, strict=True):
+        top = max(path, key=size)
+        is_bounded = len(path) < _FEW_SUCCESSORS or path.index(top) < len(path) / 2
+        magnitudes = set(map(size, itertools.chain(*paths) if is_bounded else path))
+        found.append(
+            _Extent(max(magnitudes), len(magnitudes), is_bounded, not is_bounded and not can_fall(space, top, size))
+        )
+    return found
+
+
+def can_fall(space: StateSpace, state: Any, size: Callable[[Any], float]) -> bool:
+    """Whether a short search from this state finds one of a smaller size."""
+    first = size(state)
+    return any(size(later) < first for later in _best_first(space, state, size, upwards=False))
+
+
+def _search_upwards(space: StateSpace, size: Callable[[Any], float]) -> list[Any]:
+    """The states that a search for ever greater sizes finds from the start."""
+    states, greatest, enough = [], -1.0, _PATIENCE
+    for state in _best_first(space, space.system.start, size, upwards=True):
+        states.append(state)
+        if size(state) > greatest:
+            greatest, enough = size(state), 2 * len(states) + _PATIENCE
+        if len(states) > enough:
+            break
+    return states
+
+
+def _magnitude_of(space: StateSpace, field: int) -> Callable[[Any], float]:
+    return lambda state: magnitude(space.calls.numbers(state)[field])
+
+
+def _best_first(space: StateSpace, state: Any, size: Callable[[Any], float], upwards: bool) -> Iterator[Any]:
+    """This state and some that it leads to, by always expanding the one of greatest size, or else of least."""
+    yield state
+    found, waiting = {state}, [(0.0, 0, state)]
+    transitions_left = _LOOK_AHEAD_ALL_ACTIONS if space.all_actions else _LOOK_AHEAD_POLICY
+    with contextlib.suppress(PolicyError):  # a fault is reported only in a state that the chain needs
+        while waiting and transitions_left > 0:
+            for after in space.successors(heapq.heappop(waiting)[-1]):
+                transitions_left -= 1
+                if after not in found:
+                    found.add(after)
+                    heapq.heappush(waiting, (-size(after) if upwards else size(after), len(found), after))
+                    yield after

@@ -1,4 +1,4 @@
-"""The rule for cut models, on a geometric distribution that is cut at 10, 20, 30, …"""
+"""The rule for confirming an answer, on a geometric distribution that is truncated at 10, 20, 30, …"""
 
 import math
 import pickle
@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from analytic import AccuracyWarning, NoExactSolution
-from analytic.solvers.truncation import Approximation, Truncations, WorkLimit, confirm
+from analytic.solvers.truncation import Approximation, Level, Truncations, WorkLimit, confirm
 
 
 def geometric(seconds_each=0.1):
@@ -37,7 +37,7 @@ def test_an_answer_is_confirmed_and_does_not_depend_on_earlier_ones():
     assert answer(truncations, mean) == first
 
 
-def test_past_the_budget_an_answer_warns_or_is_refused():
+def test_past_the_work_limit_an_answer_warns_or_is_refused():
     with pytest.warns(AccuracyWarning, match="the mean is not confirmed.* differ by 0.006 .* 30 values are too many"):
         answer(Truncations(geometric(1.5)), mean)
     with pytest.warns(AccuracyWarning, match="differ by 0 .* more than all of it"):
@@ -46,19 +46,31 @@ def test_past_the_budget_an_answer_warns_or_is_refused():
         answer(Truncations(geometric(3)), mean)
 
 
-def test_only_a_proved_answer_needs_no_second_cut():
+def test_only_an_exact_answer_needs_no_second_truncation():
     assert answer(Truncations(geometric(3)), lambda _: Approximation(math.inf, 0, is_exact=True)) == math.inf
     with pytest.warns(AccuracyWarning):
         answer(Truncations(geometric(1)), lambda _: Approximation(math.inf, math.inf))
 
 
-def test_a_copy_keeps_its_cuts_and_warns_past_them():
+def test_a_copy_keeps_its_truncations_and_warns_past_them():
     truncations = Truncations(geometric())
     value = answer(truncations, mean)
     copy = pickle.loads(pickle.dumps(truncations))
     assert answer(copy, mean) == value
     with pytest.warns(AccuracyWarning, match="a copy"):
         answer(copy, tail_at_100)
+
+
+def test_a_level_is_forecast_from_its_last_rise():
+    level = Level(10)
+    level.observe(0.5**10)
+    assert level.rise_for(8) == math.inf
+    level.raise_to(14)
+    level.observe(0.5**14)
+    assert level.rise_for(8) == pytest.approx(3)
+    level.raise_to(20)
+    level.observe(0.5**14)
+    assert (level.rise_for(8), level.rise_for(math.e, least_rate=0.1)) == pytest.approx((math.inf, 10))
 
 
 def test_long_work_needs_a_forecast_that_fits():

@@ -1,10 +1,8 @@
-"""Queues without a limit on their capacity.
+"""The exact solver of an FCFS queue with one server and an infinite buffer.
 
-`buffer` solves one server, by one of these routes:
-
-    Markovian sources             `workload`, then `next_delivery`, or `transform` for several kinds of service
-    a periodic source alone       `periodic_source`
-    a periodic source and others  ever larger finite buffers
-
-Where a line of packets has to be cut (`ahead`), `confirmed` chooses the cuts. `pure_delay` solves unlimited servers.
+solution         chooses the method, and raises the truncation level where the method has one
+workload         the stationary workload under Markovian arrivals, as a fluid queue
+next_delivery    the age from that workload, as an absorbing chain, if the other packets have one service distribution
+laplace          the same by inverting a Laplace transform, if they have several
+periodic_source  a periodic source alone: the D/PH/1 queue
 """

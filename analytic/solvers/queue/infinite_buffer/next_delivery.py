@@ -1,11 +1,11 @@
-"""The time until the followed source's next good packet is delivered, as an absorbing chain.
+"""The age in an infinite FCFS buffer, as the absorption time of a Markov chain.
 
-A good packet is one that will not be lost. In a first-come-first-served queue the age at time x exceeds x just when
-the first good packet after time 0 is delivered later than x. So this time is the age if it starts from the steady
-state, and the peak if it starts from the arrival of a good packet.
+A *good* packet is one of the tagged source that will not be lost. Under FCFS, the age at time x exceeds x exactly when
+the first good packet to arrive after time 0 is delivered later than x. So that delivery time is distributed as the age
+if the queue starts in its stationary distribution, and as the peak age if it starts at the arrival of a good packet.
 
-The work present at the start is one long first service. The other packets that arrive before the good one have one
-distribution of service, so it is enough to count them. Only that count is cut.
+The workload at time 0 counts as one long first service. The other packets that arrive before the good one share one
+service distribution, so it is enough to count them. Only that count is truncated.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,8 +22,6 @@ from analytic.errors import NoExactSolution
 from analytic.markov.chains import AbsorbingChain, off_diagonal
 from analytic.markov.elimination import sparse_rates_of
 from analytic.solvers.queue.infinite_buffer.workload import Stream, Workload
-
-# The work that a good packet would find ahead: some first work, and a line of packets with one kind of service.
 
 _MAX_STATES = 600_000
 
@@ -47,55 +45,14 @@ class TruncatedQueue(NamedTuple):
         return len(self.chain.exits) + len(self.chain.moves.rates)
 
 
-class WorkAhead:
-    """A state is the length of the line, up to `cut`, and the server's phase: one of the first work, or of `service`.
-
-    The first work has the rates `moves` and `exits`. Without a `service` there is never a line.
-
-    Attributes:
-        moves, emptying: The rates among the states, and the column of those at which the server falls idle.
-        longer, starting: Where a packet leads that finds the server busy, and the row for one that finds it idle.
-        full, first: 1 in the states in which a packet is turned away, and in those of the first work.
-    """
-
-    def __init__(self, rates: Floats, exits: Floats, service: PhaseType | None, level: int) -> None:
-        lengths, phases, entry = 1, len(exits), np.zeros(len(exits))
-        if service is not None:
-            rates = sparse.block_diag([sparse.coo_array(rates), off_diagonal(service.matrix)])
-            lengths, exits, entry = level + 1, np.append(exits, service.exits), np.append(entry, service.alpha)
-        self.states = lengths * len(exits)
-        _check_states(self.states)
-        empty, full = np.eye(1, lengths), np.eye(1, lengths, lengths - 1)[0]
-        self.rates = kron(sparse.eye_array(lengths), rates) + kron(
-            sparse.eye_array(lengths, k=-1), np.outer(exits, entry)
-        )
-        self.emptying = kron(empty.T, exits[:, None])
-        self.longer = kron(sparse.eye_array(lengths, k=1) + sparse.diags_array(full), sparse.eye_array(len(exits)))
-        self.starting = kron(empty, entry[None, :])
-        self.full = np.repeat(full, len(exits))
-        self.first = np.tile(np.arange(len(exits)) < phases, lengths).astype(float)
-
-
-def _check_states(count: int) -> None:
-    if count > _MAX_STATES:
-        raise NoExactSolution(
-            f"the unlimited queue needs {count:,} states for this answer, past the limit of {_MAX_STATES:,}; "
-            "simulate the queue"
-        )
-
-
-def kron(first: Any, second: Any) -> Any:
-    """The sparse Kronecker product of matrices that may be dense."""
-    return sparse.kron(sparse.coo_array(first), sparse.coo_array(second), format="coo")
-
-
 def by_chain(
     name: str, hidden: Floats, good: Stream, others: Sequence[Stream], work: Workload, level: int
 ) -> TruncatedQueue:
-    """The distribution under that name. A packet is left out if `cut` others are waiting.
+    """The time to the next good delivery from the workload `work`, as the distribution called `name`.
 
-    The states come in four groups. While the good packet is awaited: busy (work ahead × arrivals' phase) and idle
-    (arrivals' phase). Once it has come: draining (work ahead) and serving it.
+    A packet is blocked if `level` others are waiting. The states come in four groups. Before the good packet arrives,
+    the server is busy (work ahead × arrival phase) or idle (arrival phase). Afterwards it clears the work ahead, and
+    then serves that packet.
     """
     ahead = WorkAhead(work.moves, work.exits, others[0].service if others else None, level)
     _check_states(ahead.states * (len(hidden) + 1))
@@ -121,3 +78,51 @@ def by_chain(
 
     chain = AbsorbingChain(sparse_rates_of(rates), exits)
     return TruncatedQueue({name: Absorption(chain, start, exits)}, float(start @ chain.solve(blocked)), chain)
+
+
+class WorkAhead:
+    """The work that a good packet would find: an initial workload, and then packets with one service distribution.
+
+    A state is the number of waiting packets, up to `level`, and the server's phase, which is one of the initial
+    workload or of `service`. The initial workload is phase-type, with the off-diagonal `rates` and the exit rates
+    `exits`. Without a `service`, no packet ever waits.
+
+    Attributes:
+        states: The number of states.
+        rates: The transition rates among them.
+        emptying: The column of rates at which the server falls idle.
+        longer: The transition matrix for a packet that finds the server busy.
+        starting: The row of probabilities of the state after a packet finds it idle.
+        full: 1 in the states in which a packet is blocked.
+        first: 1 in the states in which the initial workload is being served.
+    """
+
+    def __init__(self, rates: Floats, exits: Floats, service: PhaseType | None, level: int) -> None:
+        lengths, phases, entry = 1, len(exits), np.zeros(len(exits))
+        if service is not None:
+            rates = sparse.block_diag([sparse.coo_array(rates), off_diagonal(service.matrix)])
+            lengths, exits, entry = level + 1, np.append(exits, service.exits), np.append(entry, service.alpha)
+        self.states = lengths * len(exits)
+        _check_states(self.states)
+        empty, full = np.eye(1, lengths), np.eye(1, lengths, lengths - 1)[0]
+        self.rates = kron(sparse.eye_array(lengths), rates) + kron(
+            sparse.eye_array(lengths, k=-1), np.outer(exits, entry)
+        )
+        self.emptying = kron(empty.T, exits[:, None])
+        self.longer = kron(sparse.eye_array(lengths, k=1) + sparse.diags_array(full), sparse.eye_array(len(exits)))
+        self.starting = kron(empty, entry[None, :])
+        self.full = np.repeat(full, len(exits))
+        self.first = np.tile(np.arange(len(exits)) < phases, lengths).astype(float)
+
+
+def kron(first: Any, second: Any) -> Any:
+    """The sparse Kronecker product of matrices that may be dense."""
+    return sparse.kron(sparse.coo_array(first), sparse.coo_array(second), format="coo")
+
+
+def _check_states(count: int) -> None:
+    if count > _MAX_STATES:
+        raise NoExactSolution(
+            f"the unlimited queue needs {count:,} states for this answer, past the limit of {_MAX_STATES:,}; "
+            "simulate the queue"
+        )

@@ -1,9 +1,12 @@
-"""One periodic source alone at an unlimited buffer: the queue D/PH/1.
+"""One periodic source alone at an infinite FCFS buffer: the D/PH/1 queue.
 
-Let a service start in the phases α, move by T and end at the rates t. The wait is the highest point of a random walk,
-so it is a sum of ladder heights, each of them the rest of a service. With β the phases in which a height starts, wait
-and delay both move by Q = T + tβ, the wait from β and the delay from α. A packet waits for what is left of the delay
-before it, so β = α·exp(Q·period).
+Let the service time be phase-type, with initial vector α, subgenerator T and exit rates t. The waiting time is the
+maximum of a random walk, and so a sum of ascending ladder heights, each of which is a residual service time. With β the
+defective initial vector of a ladder height, the wait and the delay are phase-type with the subgenerator Q = T + tβ, the
+wait from β and the delay from α. By Lindley's recursion a packet waits for what is left of the delay before it, so β =
+α·exp(Q·period).
+
+A *good* packet is one that will not be lost.
 """
 
 import math
@@ -26,7 +29,14 @@ _MAX_ITERATIONS = 200  # about 30 are needed
 
 
 class LadderHeights(NamedTuple):
-    """β, the chance 1 − β·1 that a packet does not wait, and Q as its rates off the diagonal and its rates of exit."""
+    """The phase-type representation of the waiting time.
+
+    Attributes:
+        start: β.
+        idle: The probability 1 − β·1 that a packet does not wait.
+        rates: Q without its diagonal.
+        exits: The exit rates of Q.
+    """
 
     start: Floats
     idle: float
@@ -34,16 +44,16 @@ class LadderHeights(NamedTuple):
     exits: Floats
 
     def time_from(self, start: Floats, atom: float = 0.0) -> Absorption:
-        """The wait from β, or a delay from the phases in which a service starts."""
+        """The wait if `start` is β, or a delay if it is the initial vector of a service."""
         return Absorption(AbsorbingChain(sparse_rates_of(self.rates), self.exits), start, self.exits, atom)
 
 
 def ladder_heights(period: float, load: float, delivered: Outcome, lost: Outcome) -> LadderHeights:
-    """Solves β = α·exp(Q·period) by iteration, which subtracts nothing but the load from 1.
+    """Solves β = α·exp(Q·period) by fixed-point iteration, which subtracts nothing but the load from 1.
 
-    That alone would be slow near load 1, or where a phase is much longer than the period. But the time that the server
-    spends idle, and in each phase, is known for a period. So each round also scales every chance by how far its time
-    is off.
+    That alone would be slow near load 1, or where a phase is much longer than the period. But the mean time that the
+    server spends idle, and in each phase, during a period is known. So each iteration also scales every probability by
+    the ratio of the known time to the present one.
     """
     service = delivered.service
     check_phases(service.order)
@@ -63,11 +73,18 @@ def ladder_heights(period: float, load: float, delivered: Outcome, lost: Outcome
         if only_rounding and np.allclose(spent, known, rtol=1e-11, atol=1e-280):
             return LadderHeights(found[:-1], found[-1], off_diagonal(rates)[:-1, :-1], rates[:-1, -1])
         beta, last_change = found, change
-    raise NoExactSolution("the wait in the unlimited queue does not settle; simulate the queue")
+    raise NoExactSolution("the wait in the unlimited queue does not converge; simulate the queue")
 
 
 class _Passage(NamedTuple):
-    """The arguments of `PeriodicAbsorption` but its weights, those of age and peak, and where the cut is met."""
+    """The chain from one good packet's arrival to the delivery of the next.
+
+    Attributes:
+        chain: The arguments of `PeriodicAbsorption`, except its weights.
+        age_weights: The weights that give the age.
+        exits: Those that give the peak age.
+        blocked: By state, the probability that an arrival is blocked at the truncation level.
+    """
 
     chain: tuple[Periods, AbsorbingChain, AtJump]
     age_weights: Floats
@@ -76,7 +93,7 @@ class _Passage(NamedTuple):
 
 
 class _GeometricSum(PeriodicAbsorption):
-    """A delay, a period for each loss in a row, and one more period or, for the age, a uniform part of it."""
+    """A delay, plus a period for each consecutive loss, plus one more period or, for the age, a uniform part of one."""
 
     def __init__(self, passage: _Passage, delay: Absorption, loss: float, is_age: bool) -> None:
         super().__init__(*passage.chain, passage.age_weights if is_age else passage.exits)
@@ -95,17 +112,16 @@ class _GeometricSum(PeriodicAbsorption):
 def exact_ages(
     period: float, ladder: LadderHeights, delivered: Outcome, lost: Outcome
 ) -> tuple[_GeometricSum, _GeometricSum]:
-    """Age and peak, where a lost packet takes as long as a good one."""
+    """The age and the peak age, if a lost packet takes as long as a good one. Nothing is truncated."""
     passage, delay = _passage(period, ladder, delivered, lost, 0), ladder.time_from(delivered.service.alpha)
-    return _GeometricSum(passage, delay, lost.chance, is_age=True), _GeometricSum(
-        passage, delay, lost.chance, is_age=False
-    )
+    aoi = _GeometricSum(passage, delay, lost.chance, is_age=True)
+    return aoi, _GeometricSum(passage, delay, lost.chance, is_age=False)
 
 
 def truncated_ages(
     period: float, ladder: LadderHeights, delivered: Outcome, lost: Outcome, level: int
 ) -> TruncatedQueue:
-    """Age and peak, where a lost packet takes longer, as it uses up its attempts."""
+    """The age and the peak age, if a lost packet takes longer because it uses up its attempts."""
     (periods, chain, start), age_weights, exits, blocked = _passage(period, ladder, delivered, lost, level)
     aoi, peak = (PeriodicAbsorption(periods, chain, start, weights) for weights in (age_weights, exits))
     return TruncatedQueue(
@@ -114,13 +130,14 @@ def truncated_ages(
 
 
 def _passage(period: float, ladder: LadderHeights, delivered: Outcome, lost: Outcome, level: int) -> _Passage:
-    """The chain from the birth of a good packet to the delivery of the next.
+    """Builds the chain from the arrival of a good packet to the delivery of the next.
 
-    The first work is that packet's delay. Until the next good packet comes, the server is busy or idle; then it is
-    draining the work ahead of that packet, and serving it. Lost packets between the two are counted up to `cut`.
+    The initial workload is the first packet's delay. Until the next good packet arrives, the server is busy or idle.
+    Then it clears the work ahead of that packet, and serves it. Lost packets between the two are counted up to `level`.
 
-    With a `cut` of 0, a lost packet must take as long as a good one, and nothing is counted. Each lost packet then just
-    adds a period to the ages of the queue without loss. The chain spends those periods first, in a state of its own.
+    With a `level` of 0, a lost packet must take as long as a good one, and nothing is counted. Each lost packet then
+    just adds a period to the ages of the queue without loss. The chain spends those periods first, in a state of its
+    own.
     """
     good, bad = (delivered.chance, lost.chance) if level else (1.0, 0.0)
     go, stay = (1.0, 0.0) if level else (delivered.chance, lost.chance)

@@ -1,4 +1,15 @@
-"""An unlimited first-come-first-served buffer with one server."""
+"""The exact ages of an FCFS queue with one server and an infinite buffer.
+
+The method depends on the sources:
+
+    Markovian sources             `workload`, then `next_delivery`, or `laplace` for several service distributions
+    a periodic source alone       `periodic_source`
+    a periodic source and others  finite buffers of growing capacity
+
+The *tagged* source is the one whose age is asked for, and a *good* packet is one of its packets that will not be lost.
+Where a method counts packets, the count is truncated. `_Schedule` raises the level, and `_Confirmed` accepts an answer
+by the rule of `solvers.truncation`.
+"""
 
 import dataclasses
 import math
@@ -39,13 +50,21 @@ from analytic.solvers.solution import Solution
 from analytic.solvers.truncation import NEGLIGIBLE, Approximation, Level, Truncations, WorkLimit, confirm
 
 _MAX_LOAD = 1 - 1e-5  # nearer to 1, rounding in the load itself would cost the tenth digit
-_MAX_COUNTED_PHASES = 40  # with more, finite buffers are the cheaper route, as their chains are sparse
+_MAX_COUNTED_PHASES = 40  # with more, finite buffers are quicker, as their chains are sparse
+
+# The truncation probability at each depth. The first two confirm most moments; the others are for far tails.
 _TARGETS = 1e-13, 1e-15, 1e-19, 1e-27, 1e-43, 1e-75, 1e-139, 1e-210, 1e-290, 1e-295
 _FIRST_LEVELS = 2, 4
-_SECONDS_PER_ENTRY, _BYTES_PER_ENTRY = 2e-6, 160
+_SECONDS_PER_ENTRY, _BYTES_PER_ENTRY = 2e-6, 160  # an entry is a state or a transition
 
 
 def solve_unlimited_buffer(queue: Queue, source: int) -> Solution:
+    """Solves one source of a queue with infinite capacity.
+
+    Raises:
+        InfiniteAge: The queue is unstable.
+        NoExactSolution: It is not a plain FCFS queue with one server, or it is too large.
+    """
     if queue.servers > 1 or queue.preempt or queue.policy or queue.discipline:
         raise NoExactSolution(
             "unlimited capacity is solved exactly only with one server and no preemption, policy or discipline; "
@@ -68,6 +87,7 @@ def solve_unlimited_buffer(queue: Queue, source: int) -> Solution:
 
 
 def _load(queue: Queue) -> float:
+    """The work that arrives in a unit of time, including that of retransmissions."""
     hop, loads = queue.hops[0], []
     for source, arrivals in enumerate(queue.sources):
         if hop.loss_of(source) == 1 and hop.attempts == math.inf:
@@ -82,7 +102,10 @@ def _load(queue: Queue) -> float:
 
 
 def _counted_phases(queue: Queue) -> int:
-    """Those of a lone source's lost packets if they take longer than its good ones, and so must be counted; else 0."""
+    """The service phases of a lone source's lost packets, if those must be counted; otherwise 0.
+
+    They must be counted if they take longer than good packets.
+    """
     delivered, lost = outcomes(queue.hops[0], 0)
     return lost.service.order if lost.chance and lost.service != delivered.service else 0
 
@@ -124,6 +147,8 @@ def _finite_buffer(queue: Queue, source: int, capacity: int) -> TruncatedQueue:
 
 
 class _MarkovianSolution(_InfiniteBufferSolution):
+    """Sources whose arrivals are Markovian arrival processes, which include phase-type renewal processes."""
+
     def __init__(self, queue: Queue, source: int, load: float) -> None:
         super().__init__(queue, source)
         self._hidden, self._good, self._others = _streams(queue, source)
@@ -151,7 +176,7 @@ class _MarkovianSolution(_InfiniteBufferSolution):
 
     @cached_property
     def _before_good_arrival(self) -> Workload:
-        """The work that a good packet finds, with the phase in which it leaves the arrivals."""
+        """The workload that a good packet finds, jointly with the arrival phase just after it."""
         arriving = self._good.fire @ self._good.resume
         idle, start = self._work.idle @ arriving, self._work.start @ arriving
         total = idle.sum() + start.sum()
@@ -159,7 +184,7 @@ class _MarkovianSolution(_InfiniteBufferSolution):
 
     @cached_property
     def _after_good_arrival(self) -> Workload:
-        """That work, and then the packet's own."""
+        """That workload, plus the packet's own service time."""
         found, own = self._before_good_arrival, self._good.service
         rates = np.block(
             [
@@ -172,12 +197,13 @@ class _MarkovianSolution(_InfiniteBufferSolution):
 
 
 def _duration(work: Workload) -> Absorption:
+    """The time that the server takes to clear this workload."""
     chain = AbsorbingChain(sparse_rates_of(work.moves), work.exits)
     return Absorption(chain, work.start.sum(axis=1), work.exits, atom=float(work.idle.sum()))
 
 
 def _streams(queue: Queue, tagged: int) -> tuple[Floats, Stream, list[Stream]]:
-    """The moves of the joint arrival phase that bring no packet, the good packets, and all the others."""
+    """The rates of the joint arrival phase that bring no packet, the stream of good packets, and the other streams."""
     processes = [process_of(arrivals) for arrivals in queue.sources]
     orders = [len(process.hidden) for process in processes]
     check_phases(phases := math.prod(orders))
@@ -201,7 +227,7 @@ def _streams(queue: Queue, tagged: int) -> tuple[Floats, Stream, list[Stream]]:
         if fractions:
             service = mixed(list(fractions.values()), list(fractions))
             others.append(Stream(sum(fractions.values()) * joint.fire, joint.resume, service))
-    if poisson:  # the kind of a Poisson arrival can as well be drawn when its service starts
+    if poisson:  # the class of a Poisson arrival can as well be drawn when its service starts
         service = mixed(list(poisson.values()), list(poisson))
         others.append(Stream(sum(poisson.values()) * np.eye(phases), np.eye(phases), service))
     return hidden, good, others
@@ -276,7 +302,7 @@ class _Schedule(Iterator[TruncatedQueue]):
 
 
 class _Confirmed(ExactDistribution):
-    """One of the versions' distributions. Each answer is from the first depth that confirms it."""
+    """One distribution of a truncated queue. Each answer comes from the first depth that confirms it."""
 
     def __init__(self, schedule: _Schedule, truncations: Truncations[TruncatedQueue], name: str) -> None:
         self._schedule, self._truncations, self._name = schedule, truncations, name
@@ -301,7 +327,8 @@ class _Confirmed(ExactDistribution):
             value = times.expect(function)
             if math.isinf(value) or probability <= NEGLIGIBLE:
                 return Approximation(value, 0.0)
-            # Past where the tail is as rare as the cut, it is taken to go on falling at the same rate.
+            # Beyond the age at which the tail equals the truncation probability, it is taken to keep falling at the
+            # same rate.
             stretches = np.geomspace(1, math.log(NEGLIGIBLE) / math.log(probability), 32)
             sizes = np.abs(values_of(function, times.isf(probability) * stretches))
             return Approximation(value, (sizes * probability**stretches).max())

@@ -1,4 +1,4 @@
-"""Chains that mix too slowly for sweeps."""
+"""Chains that mix too slowly for Gauss–Seidel sweeps."""
 
 from collections import namedtuple
 

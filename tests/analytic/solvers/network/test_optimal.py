@@ -89,7 +89,7 @@ def test_the_policy_pickles_runs_compiled_and_serves_ages_past_its_table():
     assert f"mean AoI {best.value:.8g}" in repr(best)
 
 
-def test_hopeless_sources_and_diverging_penalties():
+def test_sources_that_never_deliver_and_diverging_penalties():
     assert best_policy(Network([0.9, 0])).value == lower_bound(Network([0.9, 0])) == math.inf
     assert best_policy(Network([0.5, 0], weights=[1, 0])).value == pytest.approx(2, rel=1e-6)
     assert best_policy(Network([0.5, 0]), lambda x: x > 1).value == pytest.approx(0.75)
@@ -121,7 +121,7 @@ def test_bad_input():
         lower_bound([0.9])
 
 
-def test_the_bound_has_its_published_form_and_is_tight_without_chance():
+def test_the_bound_has_its_published_form_and_is_tight_for_deterministic_networks():
     assert lower_bound(Network([0.9, 0.3])) == pytest.approx(2.573361560, rel=1e-9)
     success, weights = np.linspace(0.1, 1, 1000), np.linspace(5, 1, 1000)
     published = np.sqrt(weights / success).sum() ** 2 / (2 * weights.sum()) + 0.5
@@ -140,23 +140,23 @@ def test_a_value_that_rounding_hides_warns_unless_it_is_zero():
     assert best_policy(Network([1, 1]), lambda x: x > 5).value == 0
 
 
-def test_a_value_that_no_cut_in_reach_confirms_warns(monkeypatch):
+def test_a_value_that_no_truncation_in_reach_confirms_warns(monkeypatch):
     monkeypatch.setattr(WorkLimit, "TRIAL_SECONDS", 0.1)
-    with pytest.warns(AccuracyWarning, match=r"cuts differ by .* ages up to \d+,?\d*$"):
+    with pytest.warns(AccuracyWarning, match=r"truncations differ by .* ages up to \d+,?\d*$"):
         best = best_policy(Network([0.9, 0.7], weights=[10, 1]), lambda x: -1 / x)
     only_the_first = 10 / 11 * 9 * math.log(0.9)
     assert best.low <= only_the_first <= best.high <= best.low + 1e-3
 
 
-def test_two_cuts_below_a_penalty_do_not_confirm_each_other():
-    """The second source seems best left unserved until the cut passes 40, where its penalty begins."""
+def test_two_truncations_below_a_penalty_do_not_confirm_each_other():
+    """The second source seems best left unserved until the level passes 40, where its penalty begins."""
     network = Network([1, 1])
     best = best_policy(network, lambda x: np.where(x > 40, 1000, np.minimum(x, 2)))
     assert solve(best.model, source="all").aoi.sf(40) == 0
     assert best.value == pytest.approx(1.5, rel=1e-6)
 
 
-def test_a_deadline_that_sure_channels_keep():
+def test_a_deadline_that_reliable_channels_meet():
     best = best_policy(Network([1, 1]), lambda age: np.where(age > 5, np.inf, age))
     assert best.value == pytest.approx(1.5, rel=1e-6)
     with pytest.raises(NoExactSolution, match="where the penalty is infinite"):

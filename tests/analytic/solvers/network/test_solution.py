@@ -68,10 +68,10 @@ def test_random_arrivals(buffer, mean):
 
 @pytest.mark.parametrize("switch", [0.3, 1e-5, 1e-11, 1e-15])
 def test_a_markov_channel_however_slow(switch):
-    moves = np.array([[1 - switch, switch], [2 * switch, 1 - 2 * switch]])
-    failing = np.diag([0.1, 0.7]) @ moves
+    transitions = np.array([[1 - switch, switch], [2 * switch, 1 - 2 * switch]])
+    failing = np.diag([0.1, 0.7]) @ transitions
     mean = (np.array([2, 1]) / 3 @ np.linalg.inv(np.eye(2) - failing)).sum()
-    assert means(Network([markov_channel(moves, [0.9, 0.3])])) == pytest.approx([mean], rel=1e-8)
+    assert means(Network([markov_channel(transitions, [0.9, 0.3])])) == pytest.approx([mean], rel=1e-8)
 
 
 def test_policies_that_ignore_the_ages_serve_many_sources():
@@ -126,7 +126,7 @@ def test_a_starved_source_has_an_infinite_age(network, expected):
     assert starved.aoi.expect(lambda x: 1 - np.exp(-x)) == 1
 
 
-def test_several_closed_classes_count_by_their_chances():
+def test_several_recurrent_classes_count_by_their_absorption_probabilities():
     def winner_keeps_it(slot):
         return one_of([1, 3]) if slot.ages[0] == slot.ages[1] else highest(1 / slot.ages)
 
@@ -137,7 +137,7 @@ def test_several_closed_classes_count_by_their_chances():
 
 
 @pytest.mark.parametrize("waits", [lambda age: age < 300, lambda age: age != 77])
-def test_a_threshold_beyond_the_cut_is_not_starvation(waits):
+def test_a_threshold_above_the_truncation_level_is_not_starvation(waits):
     period = next(age for age in range(1, 1000) if not waits(age))
     network = Network([1, 1], lambda slot: highest([1, 0 if waits(slot.ages[1]) else 2]))
     assert means(network) == pytest.approx([1 + 1 / period, (period + 1) / 2], rel=1e-10)
@@ -159,7 +159,7 @@ def test_far_tails_and_steep_penalties_are_right_in_any_order():
 def test_a_tail_out_of_reach_warns(monkeypatch):
     monkeypatch.setattr(WorkLimit, "TRIAL_SECONDS", 0.1)
     aoi = solve(Network([0.9, 0.8])).aoi
-    with pytest.warns(AccuracyWarning, match="too rare"):
+    with pytest.warns(AccuracyWarning, match="the states left out may hold"):
         aoi.sf(150)
 
 
@@ -226,22 +226,22 @@ def test_the_simulator_agrees(success, policy, arrivals, channels, buffer):
     exact, sampled = solve(network, source=1), run(network, slots=8000, seed=1, source=1, engine="simpy")
     for truth, estimate in (exact.aoi.mean(), sampled.aoi.mean()), (exact.peak.mean(), sampled.peak.mean()):
         assert abs(truth - estimate.value) <= estimate.high - estimate.low + 1e-9  # about four standard errors
-    for name, share in exact.shares.items():
-        assert float(sampled.shares[name].value) == pytest.approx(share, abs=0.025)
+    for name, fraction in exact.shares.items():
+        assert float(sampled.shares[name].value) == pytest.approx(fraction, abs=0.025)
 
 
-@pytest.mark.parametrize(("sources", "chance"), [(4, 0.9), (200, 0.005)])
-def test_long_waits_under_aloha_are_geometric(sources, chance):
-    delivery = chance * (1 - chance) ** (sources - 1)
-    aoi = solve(Network([1] * sources, partial(ready.aloha, chance=chance)), source="all").aoi
+@pytest.mark.parametrize(("sources", "probability"), [(4, 0.9), (200, 0.005)])
+def test_long_waits_under_aloha_are_geometric(sources, probability):
+    delivery = probability * (1 - probability) ** (sources - 1)
+    aoi = solve(Network([1] * sources, partial(ready.aloha, chance=probability)), source="all").aoi
     assert aoi.mean() == pytest.approx(1 / delivery, rel=1e-8)
     assert aoi.sf(3000) == pytest.approx((1 - delivery) ** 3000, rel=1e-6)
 
 
 def test_only_sources_that_are_alike_share_a_solution():
-    chances, success = np.array([0.1, 0.1, 0.2, 0.1]), np.array([0.5, 0.5, 0.5, 0.25])
-    result = solve(Network(success.tolist(), partial(ready.aloha, chance=chances)))
-    deliveries = success * chances / (1 - chances) * np.prod(1 - chances)
+    probabilities, success = np.array([0.1, 0.1, 0.2, 0.1]), np.array([0.5, 0.5, 0.5, 0.25])
+    result = solve(Network(success.tolist(), partial(ready.aloha, chance=probabilities)))
+    deliveries = success * probabilities / (1 - probabilities) * np.prod(1 - probabilities)
     assert [result.for_source(k).aoi.mean() for k in range(4)] == pytest.approx(1 / deliveries, rel=1e-8)
     first_wins = solve(Network([0.5, 0.5], lambda slot: highest(1)))
     assert [first_wins.for_source(k).aoi.mean() for k in range(2)] == pytest.approx([2, math.inf])

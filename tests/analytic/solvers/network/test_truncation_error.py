@@ -1,4 +1,4 @@
-"""A network's tails, penalties and starving, where a shallow cut would mislead."""
+"""A network's tails, penalties and starvation, where a low truncation level would mislead."""
 
 import math
 from functools import partial
@@ -15,19 +15,19 @@ from analytic.solvers.truncation import WorkLimit
 RARE_OUTAGE = markov_channel([[1 - 1e-11, 1e-11], [0.02, 0.98]], [0.5, 0])
 
 
-def capped_chain(success, weights, cap):
-    """Each source's chances of the ages 1 to `cap`, under max_weight with both ages held at the cap."""
+def truncated_chain(success, weights, cap):
+    """Each source's probabilities of the ages 1 to `cap`, under max_weight with both ages truncated there."""
     first, second = np.indices((cap, cap)).reshape(2, -1)
     gains = np.sqrt(np.multiply(weights, success))
     serves_first = gains[0] * (first + 1) >= gains[1] * (second + 1)
     delivers = np.where(serves_first, *success)
     first, second = np.minimum(first + 1, cap - 1), np.minimum(second + 1, cap - 1)
     targets = np.append(np.where(serves_first, second, first * cap), first * cap + second)
-    moves = sparse.csr_array((np.append(delivers, 1 - delivers), (targets, np.tile(np.arange(cap**2), 2))))
-    chances = np.eye(1, cap**2)[0]
+    transitions = sparse.csr_array((np.append(delivers, 1 - delivers), (targets, np.tile(np.arange(cap**2), 2))))
+    probabilities = np.eye(1, cap**2)[0]
     for _ in range(3 * cap):
-        chances = 0.2 * chances + 0.8 * (moves @ chances)
-    return chances.reshape(cap, cap).sum(axis=1), chances.reshape(cap, cap).sum(axis=0)
+        probabilities = 0.2 * probabilities + 0.8 * (transitions @ probabilities)
+    return probabilities.reshape(cap, cap).sum(axis=1), probabilities.reshape(cap, cap).sum(axis=0)
 
 
 @settings(max_examples=12)
@@ -38,16 +38,16 @@ def capped_chain(success, weights, cap):
     rate=st.floats(0.01, 0.3),
 )
 @example(success=(1, 0.5), weights=(1, 1), x=30, rate=0.3)
-def test_tails_and_penalties_are_those_of_a_plain_capped_chain(success, weights, x, rate):
+def test_tails_and_penalties_are_those_of_a_plain_truncated_chain(success, weights, x, rate):
     exact, ages = solve(Network(success, weights=weights)), np.arange(1, 161)
-    for source, chances in enumerate(capped_chain(success, weights, len(ages))):
+    for source, probabilities in enumerate(truncated_chain(success, weights, len(ages))):
         aoi = exact.for_source(source).aoi
-        assert aoi.sf(x) == pytest.approx(chances[x:].sum(), rel=1e-6, abs=0)
+        assert aoi.sf(x) == pytest.approx(probabilities[x:].sum(), rel=1e-6, abs=0)
         for penalty in lambda age: np.exp(rate * age), lambda age: age + 1e9 * (age > x), lambda age: age**4.0:
-            assert aoi.expect(penalty) == pytest.approx(chances @ penalty(ages), rel=1e-6)
+            assert aoi.expect(penalty) == pytest.approx(probabilities @ penalty(ages), rel=1e-6)
 
 
-def test_a_tail_that_comes_in_lumps_is_not_taken_for_bounded():
+def test_a_tail_with_many_modes_is_not_taken_for_bounded():
     aoi = solve(Network([1, 0.3])).aoi
     assert aoi.expect(lambda x: np.exp(0.6 * x)) == pytest.approx(10.852388762, rel=1e-6)
     with pytest.raises(ValueError, match="diverges"):

@@ -1,4 +1,4 @@
-"""`best_policy` on slotted systems, against reference values, every plain policy and the simulator."""
+"""`best_policy` on slotted systems, against reference values, a linear programme and the simulator."""
 
 import itertools
 import json
@@ -41,16 +41,16 @@ def test_reference_values(case):
 @given(st.integers(0, 2**32), st.integers(2, 5), st.integers(0, 2))
 def test_random_systems_against_a_linear_programme_and_both_engines(seed, size, budgets):
     rng = np.random.default_rng(seed)
-    moves, costs = rng.dirichlet(np.ones(size), (size, 3)), rng.random((2, size, 3))
+    transitions, costs = rng.dirichlet(np.ones(size), (size, 3)), rng.random((2, size, 3))
     measures = {"a": lambda state, k: costs[0, state.age, k], "b": lambda state, k: costs[1, state.age, k]}
     system = SlottedSystem(
-        Age(0), lambda state, k, luck: Age(luck.pick(moves[state.age, k])), range(3), measures=measures
+        Age(0), lambda state, k, luck: Age(luck.pick(transitions[state.age, k])), range(3), measures=measures
     )
     anyhow = solve(replace(system, policy=lambda state, luck: luck.pick([1, 1, 1])))
     budget = dict(itertools.islice(anyhow.measures.items(), budgets))
     best = best_policy(system, budget=budget)
 
-    balance = np.eye(size).repeat(3, axis=0) - moves.reshape(-1, size)
+    balance = np.eye(size).repeat(3, axis=0) - transitions.reshape(-1, size)
     equal = {"A_eq": [*balance.T, np.ones(3 * size)], "b_eq": [0] * size + [1]}
     limits = [budget.get(name, 1) for name in measures]
     assert best.value == approx(linprog(np.arange(size).repeat(3), costs.reshape(2, -1), limits, **equal).fun, rel=1e-6)
@@ -64,14 +64,14 @@ def test_random_systems_against_a_linear_programme_and_both_engines(seed, size, 
         assert abs(sample.value - value) < 2.5 * (sample.high - sample.value)  # five standard errors
 
 
-def test_both_iterations_agree(monkeypatch):
+def test_exact_and_modified_policy_iteration_agree(monkeypatch):
     system = MODELS["two_sources"]((0.9, 0.8), weights=[1, 2])
     by_policies = best_policy(system)
     monkeypatch.setattr(mdp, "_FEW_STATES", 0)
     assert best_policy(system).value == approx(by_policies.value, rel=1e-8)
 
 
-def test_the_policy_keeps_its_budget_in_a_run_and_past_the_cut():
+def test_the_policy_meets_its_budget_in_a_run_and_above_the_truncation_level():
     best = best_policy(arq(0.7), budget={"sending": 0.3})
     assert best.value == approx(2.968571429)
     assert [best.policy(Age(age), None) for age in (3, 5, 10**9)] == [False, True, True]
@@ -93,7 +93,7 @@ def test_steep_penalties():
 
 
 def test_a_far_value_of_a_bounded_field_is_not_missed():
-    """Forty units buy 40 slots of certain deliveries, which no cut below 40 would show."""
+    """Forty units buy 40 slots of certain deliveries, which no truncation level below 40 would show."""
 
     def step(state, action, luck):
         if state.battery < 0:
@@ -105,7 +105,7 @@ def test_a_far_value_of_a_bounded_field_is_not_missed():
 
 
 def test_a_counter_without_end_is_followed_far(monkeypatch):
-    """From 20 on every update arrives, which no low cut would show."""
+    """From 20 on every update arrives, which no low truncation level would show."""
 
     def step(state, action, luck):
         return Sensor(1 if state.battery >= 20 else state.age % 2 + 1, state.battery + action)
@@ -129,7 +129,7 @@ def test_a_source_of_weight_zero_may_starve():
     assert (best.low, best.high) == approx((1 / 0.99, 1 / 0.99))
 
 
-def test_impossible_and_unknown_budgets():
+def test_infeasible_and_unknown_budgets():
     system = replace(arq(0.5), measures={"energy": lambda state, send: 0.25 + send})
     with pytest.raises(ValueError, match=r"least possible one is \{'energy': 0.25\}"):
         best_policy(system, budget={"energy": 0.2})

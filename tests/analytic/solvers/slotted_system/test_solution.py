@@ -56,7 +56,7 @@ def test_a_network_written_as_a_system():
         )
 
 
-def test_far_tails_and_penalties_deepen_the_cut():
+def test_far_tails_and_penalties_raise_the_truncation_level():
     result = solve(SlottedSystem(Age(1), renewing))
     assert result.aoi.sf(200) == approx(0.5**200, rel=1e-6, abs=0)
     assert result.peak.expect(lambda x: 1.8**x) == approx(9, rel=1e-6)
@@ -73,20 +73,20 @@ def test_an_age_of_zero_is_a_peak_if_it_stays():
     assert (result.aoi.pmf(0), result.peak.pmf(0)) == approx((0.8, 0.75))
 
 
-def test_a_long_period_is_not_cut_short():
+def test_a_long_period_is_not_truncated():
     result = solve(arq(1, threshold=700))
     assert (result.aoi.mean(), result.peak.mean(), result.aoi.sf(700)) == approx((350.5, 700, 0))
 
 
 @pytest.mark.parametrize(("success", "threshold"), [(0.8, 625), (0.9999, 130)])
-def test_a_first_cut_that_is_far_deeper_than_needed(success, threshold):
+def test_a_first_level_that_is_far_higher_than_needed(success, threshold):
     result = solve(arq(success, threshold))
     assert result.peak.mean() == approx(threshold - 1 + 1 / success)
     with pytest.warns(AccuracyWarning, match="quantile is not confirmed"):
-        result.aoi.ppf(1)  # the age has no bound, though the chances underflow
+        result.aoi.ppf(1)  # the age has no bound, though the probabilities underflow
 
 
-def test_a_rare_outage_past_the_first_cuts_is_found():
+def test_a_rare_outage_above_the_first_levels_is_found():
     def step(state, _, luck):
         if not state.other and luck.coin(0.8):
             return Pair(1, 0)
@@ -108,7 +108,7 @@ def test_a_rare_outage_past_the_first_cuts_is_found():
         ),
     ],
 )
-def test_a_final_failure_past_the_first_cuts_is_found(step):
+def test_a_final_failure_above_the_first_levels_is_found(step):
     with pytest.warns(AccuracyWarning, match="starve"):
         assert solve(SlottedSystem(Pair(1, 0), step)).aoi.mean() == math.inf
 
@@ -121,7 +121,7 @@ def test_infinity_may_stand_for_no_packet():
     assert solve(SlottedSystem(Pair(1, math.inf), step)).aoi.mean() == approx(1 / 0.4 + 1 / 0.7 - 1)
 
 
-def test_closed_classes_count_by_their_chances():
+def test_recurrent_classes_count_by_their_absorption_probabilities():
     def step(state, _, luck):
         period = state.other or (2, 5)[luck.pick([1, 3])]
         return Pair(state.age % period + 1, period)
@@ -130,7 +130,7 @@ def test_closed_classes_count_by_their_chances():
     assert (result.aoi.mean(), result.peak.mean()) == approx((1.5 / 4 + 3 * 3 / 4, 2 / 4 + 5 * 3 / 4))
 
 
-def test_a_cut_on_the_way_to_a_class_is_raised_too():
+def test_a_level_reached_only_in_transient_states_is_raised_too():
     def step(state, _, luck):
         if 0 <= state.other < 3000:
             return Pair(1, -1 if luck.coin(0.0005) else state.other + 1)

@@ -135,7 +135,7 @@ def test_a_periodic_source_with_a_stiff_service(load):
     assert (exact.wait.mean(), exact.aoi.mean()) == pytest.approx((wait, wait + 1 + 0.5 / load), rel=1e-10)
 
 
-def test_an_answer_that_no_deeper_cut_confirms_warns(monkeypatch):
+def test_an_answer_that_no_higher_truncation_level_confirms_warns(monkeypatch):
     aoi = solve(Queue([periodic(9), exponential(0.02)], M, inf)).aoi
     monkeypatch.setattr(WorkLimit, "MAX_BYTES", 0)
     assert aoi.expect(lambda x: x**2) == pytest.approx(aoi.moment(2), rel=1e-9)
@@ -143,7 +143,7 @@ def test_an_answer_that_no_deeper_cut_confirms_warns(monkeypatch):
         aoi.sf(60)
 
 
-def test_a_copy_of_a_result_still_deepens_its_cut():
+def test_a_copy_of_a_result_still_raises_its_truncation_level():
     aoi = solve(Queue(exponential(0.6), M, inf, loss=0.5)).aoi
     assert pickle.loads(pickle.dumps(aoi)).sf(400) == aoi.sf(400) > 0
 
@@ -154,7 +154,7 @@ def test_poisson_sources_against_their_formula(rates):
     assert solve(queue).aoi.mean() == pytest.approx(closed_form(queue)["aoi_mean"], rel=1e-10)
 
 
-def test_loss_is_a_second_source_and_far_tails_raise_the_cut():
+def test_loss_is_a_second_source_and_far_tails_raise_the_truncation_level():
     lossy, split = solve(Queue(exponential(0.6), M, inf, loss=0.5)), solve(Queue([exponential(0.3)] * 2, M, inf))
     finite = solve(Queue(exponential(0.6), M, 200, loss=0.5))
     for aoi in (lossy.aoi, split.aoi):
