@@ -27,9 +27,8 @@ SEARCHES = [
 def truncated_at_fifty() -> float:
     network = Network(SUCCESS, weights=WEIGHTS)
     senders = [sender(network, number) for number in range(len(SUCCESS))]
-    low, high = TruncatedMdp(senders, [Levels(LEVEL, 0)] * len(senders), 1, Cost(None), WorkLimit()).solve(
-        0, floor=TOLERANCE
-    )
+    mdp = TruncatedMdp(senders, [Levels(LEVEL, 0)] * len(senders), 1, Cost(None), WorkLimit())
+    low, high = mdp.solve(0, floor=TOLERANCE)
     return (low + high) / 2
 
 

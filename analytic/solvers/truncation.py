@@ -175,9 +175,7 @@ class Convergence(NamedTuple):
             if self.error > self.change:
                 amount = f"{self.error:.1g} of it" if self.error < 1 else "more than all of it"
                 details += f", and the states left out may hold {amount}"
-            message = (
-                f"{what} is not confirmed: {details}. The truncation level is not raised further, as {self.obstacle}"
-            )
+            message = f"{what} is not confirmed: {details}. No higher truncation level is tried, as {self.obstacle}"
             warnings.warn(message, AccuracyWarning, stacklevel=3)
         return self.value
 

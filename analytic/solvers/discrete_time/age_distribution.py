@@ -23,6 +23,7 @@ from analytic.solvers.truncation import NEGLIGIBLE, Approximation, Convergence, 
 
 _ACCURACY = 1e-6  # relative; a solver may ask for more in the mean
 _MAX_ERROR = 0.05  # an expectation with a greater relative error is refused
+_INTEGER_SCALE = 2**20  # at this scale, `growth_of` calls a function at integers only
 _ROUNDING = 2e-16  # the rounding error in a probability near 1
 
 
@@ -116,9 +117,7 @@ def tail_decay(overflow: float, last: Floats, elsewhere: float = 0.0) -> float:
 
 def divergence(function: Function, decay: float) -> float:
     """±∞ if the function outgrows a tail that falls by the factor `decay` each slot, and otherwise 0."""
-    growth = (
-        growth_of(partial(values_of, function), 2**20) if decay else None
-    )  # at this scale it is called at integers only
+    growth = growth_of(partial(values_of, function), _INTEGER_SCALE) if decay else None
     if growth is None:
         return 0.0
     speeds_up = growth.slopes[0] > 0 and growth.speeds_up
@@ -128,7 +127,7 @@ def divergence(function: Function, decay: float) -> float:
 
 def _distant_maximum(function: Function, start: int) -> float:
     """The maximum of |function| from `start` to 10¹², with its growth as a power divided out. It shows a jump."""
-    if growth_of(partial(values_of, function), 2**20):
+    if growth_of(partial(values_of, function), _INTEGER_SCALE):
         return 0.0  # it grows faster than a power
     ages = np.rint(np.geomspace(start, 1e12, 200))
     try:
@@ -143,9 +142,8 @@ def _distant_maximum(function: Function, start: int) -> float:
 
 def _mean_abs(function: Function, ages: ArrayLike, probabilities: Floats) -> float:
     """The mean of |function|, which is called only at ages of positive probability."""
-    return float(
-        np.abs(values_of(function, np.asarray(ages, dtype=float)[probabilities > 0])) @ probabilities[probabilities > 0]
-    )
+    occur = probabilities > 0
+    return float(np.abs(values_of(function, np.asarray(ages, dtype=float)[occur])) @ probabilities[occur])
 
 
 class SlotDistribution:
@@ -217,9 +215,8 @@ class SlotDistribution:
 
         def evaluate(pmf: TruncatedPmf, least_scale: float) -> Approximation:
             head, tail = pmf.cdf(ages), pmf.sf(ages)
-            return Approximation(
-                np.where(head < 0.5, head, 1 - tail), pmf.overflow.sum(), np.maximum(tail, least_scale)
-            )
+            value = np.where(head < 0.5, head, 1 - tail)
+            return Approximation(value, pmf.overflow.sum(), np.maximum(tail, least_scale))
 
         # `ppf` needs the last digits to find x again. Where they are out of reach, eight will do.
         result = self._confirm(lambda pmf: evaluate(pmf, 1e-9))
@@ -375,10 +372,7 @@ class SlotDistribution:
         result = self._confirm(evaluate)
         error = max(result.change, result.error)
         # The indicator of ages that are out of reach has no correct digits either, but their probability bounds it.
-        if (
-            error > _MAX_ERROR
-            and not self._pmf_at(self._first_depth + result.depth).truncation_error(function) < _ACCURACY
-        ):
+        if error > _MAX_ERROR and not self._at(result.depth).truncation_error(function) < _ACCURACY:
             raise ValueError(f"the expectation diverges, or converges too slowly to compute: {result.obstacle}")
         if math.isinf(result.value) and not self._pmf.infinite and growth_of(partial(values_of, function), 1):
             _warn_of("the expectation is taken to be infinite, as the function overflows at ages that occur")
@@ -398,15 +392,19 @@ class SlotDistribution:
 
         return plain(self._confirm(evaluate).or_warn("this quantile"))
 
+    def _at(self, depth: int) -> TruncatedPmf:
+        """Depths count from the pair of truncations that confirmed the mean."""
+        return self._pmf_at(self._first_depth + depth)
+
     def _confirm(self, evaluate: Callable[[TruncatedPmf], Approximation], accuracy: float = _ACCURACY) -> Convergence:
         def read(depth: int) -> Approximation:
-            pmf = self._pmf_at(self._first_depth + depth)
+            pmf = self._at(depth)
             answer = evaluate(pmf)
             return answer._replace(is_exact=answer.is_exact or pmf.is_exact)
 
         result = confirm(read, accuracy)
         if evaluate is not _finite_mean:
-            _warn_of(self._pmf_at(self._first_depth + result.depth).caveat)
+            _warn_of(self._at(result.depth).caveat)
         return result
 
 

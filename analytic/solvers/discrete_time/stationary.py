@@ -90,7 +90,7 @@ def limiting_distribution(
     elif len(members) == 1 and not is_frontier[reachable].any():
         absorbed[members[0][0]] = 1
     else:
-        _, absorbed = _stationary_within(matrix, np.flatnonzero(transient), ages, work, cause)
+        _, absorbed = _stationary_on(matrix, np.flatnonzero(transient), ages, work, cause)
         if not absorbed.any():
             raise OutOfReach(_TOO_SLOW)
         absorbed /= absorbed.sum()
@@ -98,7 +98,7 @@ def limiting_distribution(
     for states in members:
         downstream = _reachable(matrix, states[0])
         downstream = downstream[~is_frontier[downstream]]
-        distribution, outflow = _stationary_within(matrix, downstream, ages, work, cause)
+        distribution, outflow = _stationary_on(matrix, downstream, ages, work, cause)
         exits = np.flatnonzero(outflow)
         classes.append(RecurrentClass(absorbed[states].sum(), downstream, distribution, exits, outflow[exits]))
     return LimitingDistribution(classes, absorbed * is_frontier)
@@ -133,9 +133,7 @@ def _recurrent_classes(matrix: Any, reachable: Integers) -> list[Integers]:
     return [cyclic[labels[cyclic] == label] for label in closed]
 
 
-def _stationary_within(
-    matrix: Any, states: Integers, ages: Integers, work: WorkLimit, cause: str
-) -> tuple[Floats, Floats]:
+def _stationary_on(matrix: Any, states: Integers, ages: Integers, work: WorkLimit, cause: str) -> tuple[Floats, Floats]:
     """The stationary distribution on `states`, if whatever leaves them restarts at the first.
 
     Also returns the stationary flow into each of the other states.
@@ -147,15 +145,13 @@ def _stationary_within(
     first = places[states[0]]
     transitions = SparseRates(rows.indptr.astype(np.int64), places[rows.indices], rows.data)
     transitions.targets[transitions.targets < 0] = -1 - first
-    visits = _by_gauss_seidel(transitions, first, ages[states[ranked]], work, cause)
+    visits = _by_sweeps(transitions, first, ages[states[ranked]], work, cause)
     if visits is None:
         visits = _by_elimination(transitions, first, work)
     return visits[places[states]], np.where(places < 0, visits @ rows, 0)
 
 
-def _by_gauss_seidel(
-    transitions: SparseRates, first: int, ages: Integers, work: WorkLimit, cause: str
-) -> Floats | None:
+def _by_sweeps(transitions: SparseRates, first: int, ages: Integers, work: WorkLimit, cause: str) -> Floats | None:
     """The stationary distribution, or None if it fails one of three checks.
 
     Every state leads to `first`. A target of −1 − k stands for a restart in state k. The unknowns are the flows into

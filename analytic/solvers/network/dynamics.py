@@ -152,9 +152,8 @@ def _branched(found: _Successors, probabilities: Floats) -> tuple[_Successors, I
     """A copy of each successor for each column in which its row of `probabilities` is positive, and those columns."""
     rows, columns = np.nonzero(probabilities)
     _check_size(len(rows) * found.states.shape[2])
-    return _Successors(
-        found.origins[rows], found.states[rows], found.probabilities[rows] * probabilities[rows, columns]
-    ), columns
+    joint = found.probabilities[rows] * probabilities[rows, columns]
+    return _Successors(found.origins[rows], found.states[rows], joint), columns
 
 
 def _one_sender(origins: Integers, chosen: Floats, success: Floats) -> _Outcomes:

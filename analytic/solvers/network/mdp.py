@@ -238,13 +238,11 @@ class TruncatedMdp:
             mass += arrived
             if sweep % 10 == 0:
                 mass /= mass.sum()
-                probabilities = self._marginals(mass)
-                oldest = np.array(
-                    [own @ part.is_truncated for own, part in zip(probabilities, self.parts, strict=True)]
-                )
+                marginals = self._marginals(mass)
+                oldest = np.array([own @ part.is_truncated for own, part in zip(marginals, self.parts, strict=True)])
                 late = sweep > 1.5 * self._oldest
                 if late and np.allclose(oldest, before, rtol=0.003, atol=1e-40):
-                    return probabilities
+                    return marginals
                 before = oldest
 
     def policy(self, sources: int) -> Scheduler:

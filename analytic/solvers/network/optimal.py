@@ -55,9 +55,8 @@ def best_for_network(network: Network, cost: Cost) -> Best:
         message = f"the best policy is out of reach: {reason}"
         if cost.penalty:
             raise NoExactSolution(message) from None
-        raise OnlyBounded(
-            f"{message}. No policy's mean age is below lower_bound(network) = {bound:.8g}", bound
-        ) from None
+        message += f". No policy's mean age is below lower_bound(network) = {bound:.8g}"
+        raise OnlyBounded(message, bound) from None
 
 
 def _best(network: Network, cost: Cost) -> Best:
@@ -189,7 +188,7 @@ class _Schedule:
             is_trial = any(error.starves for error in solved.errors)
             allowed = 0.4 * _TOLERANCE * self.scale(solved.low) / len(truncation)
             needed = [error.needed(min(allowed, error.excess / 10)) for error in solved.errors]
-            if self._states(truncation) >= _TRIAL_STATES:
+            if state_count(self._senders, truncation) >= _TRIAL_STATES:
                 truncation = needed
             else:
                 pairs = zip(truncation, needed, strict=True)
@@ -223,15 +222,12 @@ class _Schedule:
         """Levels as near to `needed` as are quick to solve, since a forecast from few states is unreliable."""
         for fraction in 0.9 ** np.arange(40):
             truncation = [_between(old, new, fraction) for old, new in zip(tried, needed, strict=True)]
-            if self._states(truncation) <= 2 * _TRIAL_STATES:
+            if state_count(self._senders, truncation) <= 2 * _TRIAL_STATES:
                 break
         return truncation
 
-    def _states(self, truncation: Sequence[Levels]) -> int:
-        return state_count(self._senders, truncation)
-
     def _plan(self, truncation: Sequence[Levels]) -> None:
-        oldest, states = max(levels.age for levels in truncation), self._states(truncation)
+        oldest, states = max(levels.age for levels in truncation), state_count(self._senders, truncation)
         if self._cost([oldest])[0] == math.inf:
             raise OutOfReach("the truncation must cover ages where the penalty is infinite, or overflows")
         if oldest > _MAX_AGE:

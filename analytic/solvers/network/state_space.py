@@ -289,9 +289,8 @@ class StateSpace:
         found = self.dynamics.successors(states, outcomes, self.lumped.levels)
         self.lumped.are_reached |= found.states[:, AGE].max(axis=0) >= LUMPED
         self._branching = max(len(found.probabilities) // len(batch), 1)
-        new = _Transitions(
-            batch[found.origins].astype(np.int32), self._index.numbers(found.states), found.probabilities
-        )
+        origins = batch[found.origins].astype(np.int32)
+        new = _Transitions(origins, self._index.numbers(found.states), found.probabilities)
         self._transitions.append(new)
         self._transition_count += len(new.probabilities)
         self._make_room()

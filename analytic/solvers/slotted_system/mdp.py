@@ -54,9 +54,8 @@ def _optimal_policy(chain: Chain, costs: Floats, work: WorkLimit) -> tuple[Float
 
     # Modified policy iteration. A sweep looks one slot further ahead, so it takes at least as many sweeps as there are
     # ages.
-    for _ in range(
-        _MAX_SWEEPS // _EVALUATION_SWEEPS if len(states) > _FEW_STATES and chain.ages.max() < _MAX_SWEEPS / 2 else 0
-    ):
+    use_sweeps = len(states) > _FEW_STATES and chain.ages.max() < _MAX_SWEEPS / 2
+    for _ in range(_MAX_SWEEPS // _EVALUATION_SWEEPS if use_sweeps else 0):
         totals = (costs + transitions @ values)[choices]
         chosen, gains = choices[totals.argmin(axis=0), states], totals.min(axis=0) - values
         if np.ptp(gains) <= _COST_TOLERANCE * abs(gains[0]):

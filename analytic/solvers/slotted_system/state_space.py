@@ -211,9 +211,8 @@ class StateSpace:
         count = len(self._states)
         fields, ages = np.array(self._fields).reshape(count, -1), np.array(self._ages).reshape(count, -1)
         origins = np.array(self._origins)
-        unclipped = csr_array(
-            (np.array(self._probabilities), np.array(self._targets), np.array(self._ends)), (len(origins), count)
-        )
+        rows = np.array(self._probabilities), np.array(self._targets), np.array(self._ends)
+        unclipped = csr_array(rows, (len(origins), count))
         clipped = np.arange(count)
         clipped[list(redirects)] = list(redirects.values())
 
@@ -224,6 +223,7 @@ class StateSpace:
         renumbered[kept] = np.arange(len(kept))
         choices = np.argsort(renumbered[origins], kind="stable")[np.count_nonzero(renumbered[origins] < 0) :]
         unclipped, origins = unclipped[choices], origins[choices]
+        targets = renumbered[clipped[unclipped.indices]]
 
         # By [transition, source], and by [choice, transition].
         growth = ages.take(unclipped.indices, axis=0) - np.repeat(ages[origins], np.diff(unclipped.indptr), axis=0)
@@ -236,9 +236,7 @@ class StateSpace:
             origins=renumbered[origins],
             policy=np.array(self._policy)[choices],
             measures=np.array(self._measures).reshape(len(self._origins), -1)[choices],
-            transitions=csr_array(
-                (unclipped.data, renumbered[clipped[unclipped.indices]], unclipped.indptr), (len(choices), len(kept))
-            ),
+            transitions=csr_array((unclipped.data, targets, unclipped.indptr), (len(choices), len(kept))),
             truncates=unclipped @ ((np.abs(fields) > levels) & np.isfinite(fields)) > 0,
             peaks=by_choice @ (growth <= 0),
             rises=by_choice @ (growth > 0),

@@ -186,9 +186,8 @@ def _extents(space: StateSpace) -> list[_Extent]:
         top = max(path, key=size)
         is_bounded = len(path) < _FEW_SUCCESSORS or path.index(top) < len(path) / 2
         magnitudes = set(map(size, itertools.chain(*paths) if is_bounded else path))
-        found.append(
-            _Extent(max(magnitudes), len(magnitudes), is_bounded, not is_bounded and not can_fall(space, top, size))
-        )
+        is_monotone = not is_bounded and not can_fall(space, top, size)
+        found.append(_Extent(max(magnitudes), len(magnitudes), is_bounded, is_monotone))
     return found
 
 

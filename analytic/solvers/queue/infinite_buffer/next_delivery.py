@@ -105,9 +105,8 @@ class WorkAhead:
         self.states = lengths * len(exits)
         _check_states(self.states)
         empty, full = np.eye(1, lengths), np.eye(1, lengths, lengths - 1)[0]
-        self.rates = kron(sparse.eye_array(lengths), rates) + kron(
-            sparse.eye_array(lengths, k=-1), np.outer(exits, entry)
-        )
+        one_fewer = sparse.eye_array(lengths, k=-1)
+        self.rates = kron(sparse.eye_array(lengths), rates) + kron(one_fewer, np.outer(exits, entry))
         self.emptying = kron(empty.T, exits[:, None])
         self.longer = kron(sparse.eye_array(lengths, k=1) + sparse.diags_array(full), sparse.eye_array(len(exits)))
         self.starting = kron(empty, entry[None, :])

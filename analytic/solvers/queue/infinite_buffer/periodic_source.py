@@ -28,8 +28,8 @@ from analytic.solvers.queue.infinite_buffer.workload import Outcome, check_phase
 _MAX_ITERATIONS = 200  # about 30 are needed
 
 
-class LadderHeights(NamedTuple):
-    """The phase-type representation of the waiting time.
+class WaitingTime(NamedTuple):
+    """The phase-type representation of the waiting time, as a sum of ladder heights.
 
     Attributes:
         start: β.
@@ -48,7 +48,7 @@ class LadderHeights(NamedTuple):
         return Absorption(AbsorbingChain(sparse_rates_of(self.rates), self.exits), start, self.exits, atom)
 
 
-def ladder_heights(period: float, load: float, delivered: Outcome, lost: Outcome) -> LadderHeights:
+def waiting_time(period: float, load: float, delivered: Outcome, lost: Outcome) -> WaitingTime:
     """Solves β = α·exp(Q·period) by fixed-point iteration, which subtracts nothing but the load from 1.
 
     That alone would be slow near load 1, or where a phase is much longer than the period. But the mean time that the
@@ -71,7 +71,7 @@ def ladder_heights(period: float, load: float, delivered: Outcome, lost: Outcome
         change = (np.abs(found - beta) / np.maximum(found, 1e-280)).max()
         only_rounding = change < 1e-15 or last_change <= change < 1e-12
         if only_rounding and np.allclose(spent, known, rtol=1e-11, atol=1e-280):
-            return LadderHeights(found[:-1], found[-1], off_diagonal(rates)[:-1, :-1], rates[:-1, -1])
+            return WaitingTime(found[:-1], found[-1], off_diagonal(rates)[:-1, :-1], rates[:-1, -1])
         beta, last_change = found, change
     raise NoExactSolution("the wait in the unlimited queue does not converge; simulate the queue")
 
@@ -109,27 +109,24 @@ class _GeometricSum(PeriodicAbsorption):
         return self._delay.exponential_moment(rate) * (1 - self._loss) / fall * last
 
 
-def exact_ages(
-    period: float, ladder: LadderHeights, delivered: Outcome, lost: Outcome
-) -> tuple[_GeometricSum, _GeometricSum]:
+def exact_ages(period: float, waiting: WaitingTime, delivered: Outcome, lost: Outcome) -> tuple[_GeometricSum, ...]:
     """The age and the peak age, if a lost packet takes as long as a good one. Nothing is truncated."""
-    passage, delay = _passage(period, ladder, delivered, lost, 0), ladder.time_from(delivered.service.alpha)
+    passage, delay = _passage(period, waiting, delivered, lost, 0), waiting.time_from(delivered.service.alpha)
     aoi = _GeometricSum(passage, delay, lost.chance, is_age=True)
     return aoi, _GeometricSum(passage, delay, lost.chance, is_age=False)
 
 
 def truncated_ages(
-    period: float, ladder: LadderHeights, delivered: Outcome, lost: Outcome, level: int
+    period: float, waiting: WaitingTime, delivered: Outcome, lost: Outcome, level: int
 ) -> TruncatedQueue:
     """The age and the peak age, if a lost packet takes longer because it uses up its attempts."""
-    (periods, chain, start), age_weights, exits, blocked = _passage(period, ladder, delivered, lost, level)
+    (periods, chain, start), age_weights, exits, blocked = _passage(period, waiting, delivered, lost, level)
     aoi, peak = (PeriodicAbsorption(periods, chain, start, weights) for weights in (age_weights, exits))
-    return TruncatedQueue(
-        {"aoi": aoi, "peak": peak}, float(start.row @ chain.solve(periods.flow.matrix @ blocked)), chain
-    )
+    probability = float(start.row @ chain.solve(periods.flow.matrix @ blocked))
+    return TruncatedQueue({"aoi": aoi, "peak": peak}, probability, chain)
 
 
-def _passage(period: float, ladder: LadderHeights, delivered: Outcome, lost: Outcome, level: int) -> _Passage:
+def _passage(period: float, waiting: WaitingTime, delivered: Outcome, lost: Outcome, level: int) -> _Passage:
     """Builds the chain from the arrival of a good packet to the delivery of the next.
 
     The initial workload is the first packet's delay. Until the next good packet arrives, the server is busy or idle.
@@ -141,7 +138,7 @@ def _passage(period: float, ladder: LadderHeights, delivered: Outcome, lost: Out
     """
     good, bad = (delivered.chance, lost.chance) if level else (1.0, 0.0)
     go, stay = (1.0, 0.0) if level else (delivered.chance, lost.chance)
-    ahead = WorkAhead(ladder.rates, ladder.exits, lost.service if level else None, level)
+    ahead = WorkAhead(waiting.rates, waiting.exits, lost.service if level else None, level)
     service, same_work = delivered.service, sparse.eye_array(ahead.states)
     alpha, serving, still = service.alpha[None, :], off_diagonal(service.matrix), np.zeros((1, 1))
     born = np.pad(alpha, ((0, 0), (0, ahead.states - service.order)))

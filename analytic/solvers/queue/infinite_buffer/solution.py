@@ -35,7 +35,7 @@ from analytic.results import TIMES
 from analytic.solvers.queue.finite.solution import ChainSolution
 from analytic.solvers.queue.infinite_buffer.laplace import by_transform
 from analytic.solvers.queue.infinite_buffer.next_delivery import TruncatedQueue, by_chain
-from analytic.solvers.queue.infinite_buffer.periodic_source import exact_ages, ladder_heights, truncated_ages
+from analytic.solvers.queue.infinite_buffer.periodic_source import exact_ages, truncated_ages, waiting_time
 from analytic.solvers.queue.infinite_buffer.workload import (
     Process,
     Stream,
@@ -123,13 +123,16 @@ class _PeriodicSolution(_InfiniteBufferSolution):
     def __init__(self, queue: Queue, period: float, load: float) -> None:
         super().__init__(queue, 0)
         delivered, lost = outcomes(queue.hops[0], 0)
-        ladder = ladder_heights(period, load, delivered, lost)
-        self.wait, self.delay = ladder.time_from(ladder.start, ladder.idle), ladder.time_from(delivered.service.alpha)
+        waiting = waiting_time(period, load, delivered, lost)
+        self.wait, self.delay = (
+            waiting.time_from(waiting.start, waiting.idle),
+            waiting.time_from(delivered.service.alpha),
+        )
         if _counted_phases(queue):
-            build = partial(truncated_ages, period, ladder, delivered, lost)
+            build = partial(truncated_ages, period, waiting, delivered, lost)
             self.aoi, self.peak = _truncated(build, WorkLimit(), ["aoi", "peak"])
         else:
-            self.aoi, self.peak = exact_ages(period, ladder, delivered, lost)
+            self.aoi, self.peak = exact_ages(period, waiting, delivered, lost)
 
 
 class _LimitOfFiniteBuffers(_InfiniteBufferSolution):
@@ -186,12 +189,8 @@ class _MarkovianSolution(_InfiniteBufferSolution):
     def _after_good_arrival(self) -> Workload:
         """That workload, plus the packet's own service time."""
         found, own = self._before_good_arrival, self._good.service
-        rates = np.block(
-            [
-                [found.moves, np.outer(found.exits, own.alpha)],
-                [np.zeros((own.order, len(found.exits))), off_diagonal(own.matrix)],
-            ]
-        )
+        own_rows = [np.zeros((own.order, len(found.exits))), off_diagonal(own.matrix)]
+        rates = np.block([[found.moves, np.outer(found.exits, own.alpha)], own_rows])
         start = np.vstack([found.start, np.outer(own.alpha, found.idle)])
         return Workload(0 * found.idle, start, rates, np.append(0 * found.exits, own.exits))
 
