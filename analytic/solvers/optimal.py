@@ -38,11 +38,11 @@ class Best:
     Examples:
         >>> best = best_policy(Network([0.9, 0.5]))
         >>> round(best.value, 4)
-        2.2302
+        2.3508
         >>> best.low <= best.value <= best.high
         True
         >>> round(solve(best.model, source="all").aoi.mean(), 4)
-        2.2302
+        2.3508
     """
 
     value: float

@@ -153,7 +153,8 @@ class SlotDistribution:
     of a source that starves is infinite.
 
     The model's chain is truncated. Each answer raises the truncation level until a higher one confirms it to a relative
-    1e-6. If that takes too much time or memory, the answer comes with an AccuracyWarning.
+    1e-6, where `pmf` and `cdf` are judged relative to the tail at x. If that takes too much time or memory, the answer
+    comes with an AccuracyWarning.
 
     Examples:
         >>> aoi = solve(Network([0.25])).aoi
@@ -164,9 +165,7 @@ class SlotDistribution:
     """
 
     def __init__(self, pmf_at: Callable[[int], TruncatedPmf], accuracy_of_mean: float = _ACCURACY) -> None:
-        """`pmf_at(depth)` raises NoExactSolution where a depth is out of reach. So does this, unless the mean is
-        confirmed.
-        """
+        """Raises NoExactSolution unless the mean is confirmed. `pmf_at(depth)` does so if a depth is out of reach."""
         self._pmf_at, self._first_depth = pmf_at, 0
         result = self._confirm(_finite_mean, accuracy_of_mean)
         self._finite_mean = float(result.or_refuse())

@@ -46,7 +46,7 @@ def best_for_network(network: Network, cost: Cost) -> Best:
     """The policy that minimises the weighted mean cost.
 
     Raises:
-        NoExactSolution: The MDP is out of reach. For the mean age this is an OnlyBounded, which has `lower_bound`.
+        NoExactSolution: The MDP is out of reach. For the mean age this is an OnlyBounded, with the lower bound.
     """
     try:
         return _best(network, cost)
@@ -76,7 +76,7 @@ def _best(network: Network, cost: Cost) -> Best:
     return Best(value, low, high, dataclasses.replace(network, policy=solved.policy), tuple(reach), cost.objective)
 
 
-class _TruncationError:
+class _ErrorEstimate:
     """An estimate of the cost that one sender's truncation leaves out, from its stationary distribution.
 
     It chooses the next levels, and shows when a level is too low for the penalty to take effect. It is no part of the
@@ -148,7 +148,7 @@ class _Solved(NamedTuple):
 
     low: float
     high: float
-    errors: list[_TruncationError]
+    errors: list[_ErrorEstimate]
     policy: Scheduler
 
     @property
@@ -199,7 +199,7 @@ class _Schedule:
         is_small = math.prod(mdp.shape) < _TRIAL_STATES
         low, high = mdp.solve(_TOLERANCE / (100 if is_small else 10), self._floor, is_trial)
         marginals = zip(mdp.parts, mdp.stationary_marginals(), strict=True)
-        errors = [_TruncationError(part, probabilities, self._cost) for part, probabilities in marginals]
+        errors = [_ErrorEstimate(part, probabilities, self._cost) for part, probabilities in marginals]
         rounding = 1e-12 * abs(low)
         low = max(low, self._least_cost) - rounding
         return _Solved(low, max(high + rounding, low), errors, mdp.policy(len(self._network.success)))

@@ -140,16 +140,13 @@ def _summaries(system: SlottedSystem, starving_level: int) -> Iterator[_Summary]
         # A probability that underflows to 0 must not pass for a proof that nothing is truncated.
         in_transient = max(float(occupation.in_transient[finite].sum()), NEGLIGIBLE / 2 if is_truncated.any() else 0)
         caveat = _caveat(space, starving)
-        aoi, peak = zip(
-            *(_pmfs(occupation, source, is_truncated, in_transient, caveat) for source in range(system.sources)),
-            strict=True,
-        )
+        pmfs = [_pmfs(occupation, source, is_truncated, in_transient, caveat) for source in range(system.sources)]
         sizes = np.abs(occupation.chain.measures)
         error = occupation.fractions @ is_truncated + in_transient
         greatest = sizes[occupation.fractions > 0].max(axis=0)
         means, scales = occupation.fractions @ occupation.chain.measures, occupation.fractions @ sizes
         measures = Approximation(means, error * greatest, scales, is_exact=not error)
-        yield _Summary(list(aoi), list(peak), measures)
+        yield _Summary([aoi for aoi, _ in pmfs], [peak for _, peak in pmfs], measures)
         if depth and error <= NEGLIGIBLE:
             raise OutOfReach(f"its further states have probabilities below {NEGLIGIBLE:g}")
 
@@ -177,8 +174,6 @@ def _pmfs(
     return aoi, peak
 
 
-def _mixed_pmf(
-    truncations: Truncations[_Summary], quantity: str, weights: Mapping[int, float], depth: int
-) -> TruncatedPmf:
-    pmfs = getattr(truncations.at(depth), quantity)
+def _mixed_pmf(truncations: Truncations[_Summary], name: str, weights: Mapping[int, float], depth: int) -> TruncatedPmf:
+    pmfs = getattr(truncations.at(depth), name)
     return mixture([pmfs[source] for source in weights], list(weights.values()))

@@ -120,7 +120,7 @@ class StateSpace:
 
     @collector_paused()
     def truncated(self, levels: Sequence[float]) -> Chain:
-        """The chain with these truncation levels, one for each field. None may be lower than in the call before."""
+        """The chain with these truncation levels, one for each field. They must not fall from call to call."""
         redirects = {}
         for number in self._unexpanded:  # the list grows during the loop
             state = self._states[number]
