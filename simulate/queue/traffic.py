@@ -29,19 +29,15 @@ _ALIGNED = 3  # retries that are drawn for every packet, so that queues with ano
 _AT_ONCE = 2**16  # later retries drawn together, on average
 
 
-def mean_attempts(loss: float, attempts: float) -> float:
-    return attempts if loss == 1 else (1 - loss**attempts) / (1 - loss)
-
-
 class Attempts:
     """The service times and fates of one source's packets at one hop."""
 
     def __init__(self, service: Sampler, loss: float, attempts: float, times: Seed, channel: Seed) -> None:
         self._loss, self._attempts = loss, attempts
-        self._first = service.stream(times)
+        self._first = service(times)
         self._channel = channel.generator() if loss else None
         streams = int(min(attempts - 1, _ALIGNED + 1)) if loss else 0
-        self._retries = [service.stream(times.child(2 + retry)) for retry in range(streams)]
+        self._retries = [service(times.child(2 + retry)) for retry in range(streams)]
 
     def fill(self, service: Floats, lost: np.ndarray) -> None:
         """Draw the next packets. Where none can be lost, `lost` is left as it is."""
@@ -172,7 +168,7 @@ class Supply:
     def __init__(self, traffic: Traffic, source: int, seed: Seed, block: Block) -> None:
         self._gap = block.gap[source]
         self._size = _FIRST_DRAWN // len(block.gap)
-        self._gaps = traffic.sampler(traffic.queue.sources[source]).stream(seed.child(_GAPS))
+        self._gaps = traffic.sampler(traffic.queue.sources[source])(seed.child(_GAPS))
         self._attempts, self._coins = [], []
         for index, hop in enumerate(traffic.queue.hops):
             own = seed.child(_CHANNEL + index) if index else seed
@@ -202,7 +198,7 @@ def _check(queue: Queue) -> None:
             raise ValueError(f"{source} starts too late for the clock to count its periods; shift the offsets to 0")
     for hop in queue.hops:
         for loss in hop.loss if isinstance(hop.loss, tuple) else (hop.loss,):
-            mean = mean_attempts(loss, hop.attempts)
+            mean = hop.attempts if loss == 1 else (1 - loss**hop.attempts) / (1 - loss)
             if MAX_MEAN_ATTEMPTS * (1 + 1e-9) < mean < math.inf:
                 raise ValueError(
                     f"with loss={loss} a packet takes {mean:,.0f} attempts on average; "

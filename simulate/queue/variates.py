@@ -6,7 +6,7 @@ A stream gives the same times however it is cut into blocks, so the size of a bl
 import math
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Protocol
+from functools import partial
 
 import numpy as np
 from numpy.random import PCG64, Generator, SeedSequence
@@ -16,7 +16,6 @@ from analytic.distributions.arrivals import Arrivals, AtWill, Periodic
 from analytic.distributions.general import Empirical, ScipyDistribution
 from analytic.distributions.phase_type import ErlangMixture, MarkovArrivals, PhaseType
 from analytic.jit import compiled
-from analytic.models.base import for_each_source
 from analytic.models.queue import Queue
 
 # The simulators' unit of time, chosen so that rounding never decides a tie.
@@ -29,9 +28,7 @@ _MAX_TICKS = 2**26  # in a typical constant; the clock then stays exact for over
 
 def ticks_per_unit(queue: Queue) -> float:
     """1 where there are no constant times, or they have no common measure."""
-    services = [
-        service for hop in queue.hops for service in for_each_source("service", hop.service, len(queue.sources))
-    ]
+    services = [hop.service_of(source) for hop in queue.hops for source in range(len(queue.sources))]
     distributions = {id(distribution): distribution for distribution in (*queue.sources, *services)}.values()
     constants = np.concatenate([[hop.deadline for hop in queue.hops], *map(_constants, distributions)])
     atoms = np.concatenate([_atoms(distribution) for distribution in distributions])
@@ -113,106 +110,90 @@ class Seed:
         return Generator(PCG64(sequence))
 
 
-class Sampler(Protocol):
-    def stream(self, seed: Seed) -> Stream:
-        """A stream of its own, which uses the seed's children 0 and 1."""
+Sampler = Callable[[Seed], Stream]
 
 
 def sampler(distribution: Arrivals, rate: float, sources: int) -> Sampler:
     """Times in ticks, of which `rate` make a unit, for a queue with that many sources."""
     match distribution:
-        case ErlangMixture():
-            return _Erlangs(distribution, rate)
+        case ErlangMixture(branches=branches):
+            weights, orders, rates = np.array(branches, dtype=float).T
+            return partial(_erlang_stream, weights.cumsum()[:-1], orders, rate / rates)
         case PhaseType(matrix=matrix, exits=exits, alpha=alpha):
-            return _Phases(matrix, np.outer(exits, alpha), alpha, rate)
+            return partial(_markov_stream, _cumulative_rates(matrix, np.outer(exits, alpha)), alpha, rate)
         case MarkovArrivals(d0=d0, d1=d1, arrival_flow=flow):
-            return _Phases(d0, d1, flow, rate)
+            return partial(_markov_stream, _cumulative_rates(d0, d1), flow, rate)
         case Empirical(values=values):
-            return _Values(in_ticks(values, rate))
+            return partial(_empirical_stream, in_ticks(values, rate))
         case AtWill(threshold=gap) | Periodic(period=gap):
-            return _Values(in_ticks(np.array([gap]), rate))
-    # Some of SciPy's values depend on how many are asked for at once. A seed keeps its meaning only with this number.
-    return _Scipy(distribution, rate, at_once=max(1024, 16384 // sources))
+            return partial(_empirical_stream, in_ticks(np.array([gap]), rate))
+    # Some of SciPy's variates depend on how many are drawn at once, so another batch size would change a seed's run.
+    return partial(_scipy_stream, distribution, rate, max(1024, 16384 // sources))
 
 
-class _Erlangs:
-    def __init__(self, mixture: ErlangMixture, rate: float) -> None:
-        weights, self._orders, rates = np.array(mixture.branches, dtype=float).T
-        self._scales = rate / rates
-        self._edges = weights.cumsum()[:-1]
-        self._exponential = all(branch.order == 1 for branch in mixture.branches)
+def _erlang_stream(cumulative_weights: Floats, orders: Floats, scales: Floats, seed: Seed) -> Stream:
+    """A mixture of Erlang distributions, by the composition method. The last cumulative weight, 1, is left out."""
+    rng = seed.child(0).generator()
+    branch_rng = seed.child(1).generator() if len(cumulative_weights) else None
+    is_exponential = orders.max() == 1
 
-    def stream(self, seed: Seed) -> Stream:
-        rng = seed.child(0).generator()
-        chooser = seed.child(1).generator() if len(self._edges) else None
+    def fill(times: Floats) -> None:
+        branch = cumulative_weights.searchsorted(branch_rng.random(len(times)), side="right") if branch_rng else 0
+        if is_exponential:
+            rng.standard_exponential(out=times)
+        else:
+            rng.standard_gamma(orders[branch], out=times)
+        times *= scales[branch]
 
-        def fill(times: Floats) -> None:
-            branch = self._edges.searchsorted(chooser.random(len(times)), side="right") if chooser else 0
-            if self._exponential:
-                rng.standard_exponential(out=times)
-            else:
-                rng.standard_gamma(self._orders[branch], out=times)
-            times *= self._scales[branch]
-
-        return fill
+    return fill
 
 
-class _Values:
-    def __init__(self, values: Floats) -> None:
-        self._values = values
-
-    def stream(self, seed: Seed) -> Stream:
-        values = self._values
-        if len(values) == 1:
-            return lambda times: times.fill(values[0])
-        rng = seed.child(0).generator()
-        return lambda times: np.copyto(times, values[rng.integers(len(values), size=len(times))])
+def _empirical_stream(values: Floats, seed: Seed) -> Stream:
+    """Equally likely values. A constant needs no generator."""
+    if len(values) == 1:
+        return lambda times: times.fill(values[0])
+    rng = seed.child(0).generator()
+    return lambda times: np.copyto(times, values[rng.integers(len(values), size=len(times))])
 
 
-class _Scipy:
-    def __init__(self, distribution: ScipyDistribution, rate: float, at_once: int) -> None:
-        self._distribution, self._rate, self._at_once = distribution, rate, at_once
+def _scipy_stream(distribution: ScipyDistribution, rate: float, batch_size: int, seed: Seed) -> Stream:
+    """Draws in batches of a fixed size, and keeps the unused variates for the next block."""
+    rng = seed.child(0).generator()
+    unused = np.empty(0)
 
-    def stream(self, seed: Seed) -> Stream:
-        rng = seed.child(0).generator()
-        spare = np.empty(0)
+    def fill(times: Floats) -> None:
+        nonlocal unused
+        while len(unused) < len(times):
+            values = distribution.draw(batch_size, rng)
+            if not values.min() >= 0:  # the clock would run backwards, or stop at a NaN
+                raise ValueError(f"{distribution!r:.60} drew {values.min()}, which is no time")
+            unused = np.concatenate([unused, in_ticks(values, rate) if distribution.is_discrete else values * rate])
+        times[:] = unused[: len(times)]
+        unused = unused[len(times) :]
 
-        def fill(times: Floats) -> None:
-            nonlocal spare
-            while len(spare) < len(times):
-                spare = np.concatenate([spare, self._draw(rng)])
-            times[:] = spare[: len(times)]
-            spare = spare[len(times) :]
-
-        return fill
-
-    def _draw(self, rng: Generator) -> Floats:
-        values = self._distribution.draw(self._at_once, rng)
-        if not values.min() >= 0:  # the clock would run backwards, or stop
-            raise ValueError(f"{self._distribution!r:.60} drew {values.min()}, which is no time")
-        return in_ticks(values, self._rate) if self._distribution.is_discrete else values * self._rate
+    return fill
 
 
-class _Phases:
-    """Times between the `ending` transitions of a Markov chain."""
+def _cumulative_rates(d0: Floats, d1: Floats) -> Floats:
+    """For each phase, the running sum of its transition rates: those of D0 off the diagonal, then those of D1."""
+    return np.hstack([d0 - np.diag(d0.diagonal()), d1]).cumsum(axis=1)
 
-    def __init__(self, hidden: Floats, ending: Floats, start: Floats, rate: float) -> None:
-        moves = hidden - np.diag(hidden.diagonal())
-        self._cumulative = np.hstack([moves, ending]).cumsum(axis=1)
-        self._start = start / start.sum()
-        self._rate = rate
 
-    def stream(self, seed: Seed) -> Stream:
-        rng = seed.child(0).generator()
-        phase = int(rng.choice(len(self._start), p=self._start))
+def _markov_stream(cumulative: Floats, initial: Floats, rate: float, seed: Seed) -> Stream:
+    """The interarrival times of a Markovian arrival process, whose first phase is drawn in proportion to `initial`.
 
-        def fill(times: Floats) -> None:
-            nonlocal phase
-            times.fill(0)
-            phase = _walk(rng, self._cumulative, phase, times)
-            times *= self._rate
+    A phase-type distribution is the special case that restarts from `alpha` after each absorption.
+    """
+    rng = seed.child(0).generator()
+    phase = int(rng.choice(len(initial), p=initial / initial.sum()))
 
-        return fill
+    def fill(times: Floats) -> None:
+        nonlocal phase
+        times.fill(0)
+        phase = _walk(rng, cumulative, phase, times)
+        times *= rate
+
+    return fill
 
 
 @compiled

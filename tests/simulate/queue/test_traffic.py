@@ -86,9 +86,9 @@ def test_an_odd_offset_leaves_the_ties_exact():
 )
 def test_a_stream_does_not_depend_on_its_blocks(distribution):
     whole, pieces = np.empty((2, 3000))
-    source = sampler(as_arrivals(distribution), 1, sources=20)
-    source.stream(Seed(SeedSequence(5)))(whole)
-    fill = source.stream(Seed(SeedSequence(5)))
+    start_stream = sampler(as_arrivals(distribution), 1, sources=20)
+    start_stream(Seed(SeedSequence(5)))(whole)
+    fill = start_stream(Seed(SeedSequence(5)))
     for piece in np.split(pieces, [1, 8, 1500]):
         fill(piece)
     assert_array_equal(pieces, whole)
