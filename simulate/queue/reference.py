@@ -8,8 +8,8 @@ from bisect import insort
 from collections import OrderedDict, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import chain, count, takewhile
-from typing import Any, Protocol
+from itertools import chain, count, pairwise, takewhile
+from typing import Any
 
 import numpy as np
 import simpy
@@ -105,25 +105,10 @@ class Ledger:
     departed: list[float] = field(default_factory=list)  # five numbers for each packet, as in `Departures`
 
 
-class Sender(Protocol):
-    """An at-will source."""
-
-    source: int
-    due: float  # when it is ready to send
-
-    def send(self, now: float) -> None:
-        """Generate a packet for the free server."""
-
-    def remind(self, delay: float) -> None:
-        """Look for a free server after the delay."""
-
-
 class SimpyHop:
-    def __init__(
-        self, env: simpy.Environment, traffic: Traffic, index: int, following: "SimpyHop | None", ledger: Ledger
-    ) -> None:
-        self._env: Any = env
-        self._index, self._following, self._ledger, self._rate = index, following, ledger, traffic.rate
+    def __init__(self, env: Any, traffic: Traffic, index: int, ledger: Ledger) -> None:
+        self._env, self._index, self._ledger, self._rate = env, index, ledger, traffic.rate
+        self.next_hop: SimpyHop | None = None
         self._servers, self._capacity, self._deadline, self._contenders = traffic.limits[index]
         hop = traffic.queue.hops[index]
         rules = traffic.rules(index)
@@ -131,7 +116,7 @@ class SimpyHop:
         self.serving: OrderedDict[Update, None] = OrderedDict()  # the longest in service first
         self._expiring = hop.deadline < math.inf
         self.line = WaitingLine(indexed=self._expiring or hop.policy is not None or hop.discipline is not None)
-        self.senders: list[Sender] = []  # in the order in which they become ready
+        self.senders: list[_AtWillSource] = []  # in the order in which they become ready
         self._shown = [0.0] * len(traffic.at_will)  # birth of the newest packet passed on, for each source
         self._turn = 0
         self._at_end: list[Any] = [self._depart]
@@ -200,10 +185,10 @@ class SimpyHop:
         del self.serving[packet]
         if not lost and packet.born > self._shown[packet.source]:
             self._shown[packet.source] = packet.born
-        if lost or self._following is None:
+        if lost or self.next_hop is None:
             self._ledger.departed += packet.source, packet.born, packet.wait, packet.service, lost
         else:
-            self._following.arrive(packet, now)
+            self.next_hop.arrive(packet, now)
 
         if self._expiring:
             self._expire(math.nextafter(now, -math.inf))  # a packet whose deadline is this instant is still served
@@ -236,8 +221,8 @@ class SimpyHop:
         )
         return ask(policy.function, state, policy.memories)
 
-    def _choose(self, discipline: Rule, now: float) -> Update | Sender:
-        ranks: dict[Update | Sender, float] = {}
+    def _choose(self, discipline: Rule, now: float) -> "Update | _AtWillSource":
+        ranks: dict[Update | _AtWillSource, float] = {}
         for place, packet in self.line.contenders(self._contenders):
             ranks[packet] = self._rank(discipline, packet.source, place, now - packet.entered, now)
         for place, sender in enumerate(self._ready(now), len(self.line.packets)):
@@ -249,7 +234,7 @@ class SimpyHop:
         packet = Packet(source, place, waited / self._rate, age / self._rate, self._turn)
         return rank(discipline.function, packet, discipline.memories)
 
-    def _ready(self, now: float) -> list[Sender]:
+    def _ready(self, now: float) -> list["_AtWillSource"]:
         return list(takewhile(lambda sender: sender.due <= now, self.senders))
 
 
@@ -263,10 +248,9 @@ class SimpyEngine:
         self._traffic = traffic
         self._env = simpy.Environment(0.0)
         self._ledger = Ledger(generated=[], dropped=[])
-        self._hops: list[SimpyHop] = []
-        for index in reversed(range(len(traffic.limits))):
-            following = self._hops[0] if self._hops else None
-            self._hops.insert(0, SimpyHop(self._env, traffic, index, following, self._ledger))
+        self._hops = [SimpyHop(self._env, traffic, index, self._ledger) for index in range(len(traffic.limits))]
+        for hop, next_hop in pairwise(self._hops):
+            hop.next_hop = next_hop
         block = traffic.empty_block()
         for source, at_will in enumerate(traffic.at_will):
             packets = chain.from_iterable(self._blocks(source, block))
