@@ -12,8 +12,8 @@ from simulate.hybrid_system.reference import Race, Settings, race_of
 
 class CompiledHybrid:
     def __init__(self, table: EventTable, sources: int) -> None:
-        self._sources, self._race = sources, race_of(table)
-        self._guide, self._targets = _guide(self._race), table.targets.astype(np.uint32)
+        self._sources, race = sources, race_of(table)
+        self._selection = *race, _guide(race), table.targets.astype(np.uint32)
         assignments = [assignment for update in table.updates for assignment in update]
         self._assignments = (
             _offsets([len(update) for update in table.updates]),
@@ -28,9 +28,9 @@ class CompiledHybrid:
     def advance(self, waits: Floats, picks: Floats) -> Settings:
         room = len(waits) * self._most
         settings = np.empty(room, np.int64), np.empty(room), np.empty(room)
-        tables = *self._race, self._guide, self._targets, *self._assignments, self._sources
+        model = self._selection, self._assignments, self._sources
         self._state, self.now, count = _advance(
-            waits, picks, *tables, self._state, self.now, self._born, self.visits, *settings
+            waits, picks, *model, self._state, self.now, self._born, self.visits, settings
         )
         return Settings(*(column[:count] for column in settings))
 
@@ -52,24 +52,18 @@ def _guide(race: Race) -> Integers:
 def _advance(
     waits: Floats,
     picks: Floats,
-    first: Integers,
-    outflows: Floats,
-    bounds: Floats,
-    guide: Integers,
-    targets: Integers,
-    first_assignment: Integers,
-    ages: Integers,
-    first_read: Integers,
-    reads: Integers,
+    selection: tuple[np.ndarray, ...],
+    reset_maps: tuple[Integers, ...],
     sources: int,
     state: int,
     now: float,
     born: Floats,
     visits: Integers,
-    set_source: Integers,
-    set_born: Floats,
-    set_time: Floats,
+    settings: tuple[np.ndarray, ...],
 ) -> tuple[int, float, int]:
+    first, outflows, bounds, guide, targets = selection
+    first_assignment, ages, first_read, reads = reset_maps
+    set_source, set_born, set_time = settings
     count, new = 0, np.empty(len(born))
     for k in range(len(waits)):
         now += waits[k] / outflows[state]
