@@ -3,14 +3,13 @@
 import math
 import warnings
 from collections.abc import Iterator
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
-from analytic import Queue, closed_form, solve
+from analytic import Network, Queue, closed_form, solve
 from analytic.arrays import Floats
 from analytic.models.base import Model
 from analytic.results import bounds
@@ -19,6 +18,7 @@ from experiments.checks.questions import (
     MEAN_AGE,
     SHARES,
     Answers,
+    KindChecks,
     Question,
     Solver,
     Subject,
@@ -117,16 +117,17 @@ def run_length(case: Case) -> int:
     return WIDER_RUN if case.wider else BASIC_RUN
 
 
-def checks_of(model: Model) -> ModuleType:
+def checks_of(model: Model) -> KindChecks:
     match model:
         case Queue():
             from experiments.checks import queue
 
-            return queue
-        case _:
+            return queue.CHECKS
+        case Network():
             from experiments.checks import network
 
-            return network
+            return network.CHECKS
+    raise TypeError(f"aoi check has no checks for a {model.noun}")
 
 
 class _Examination:
@@ -159,23 +160,20 @@ class _Examination:
         subject = Subject(model, source, self._case.stiff, self._solver, self._result, answers, exact.aoi.mean())
         for name, found, expected, is_rough in self._checks.comparisons(subject):
             yield from self._compare(name, found, expected, strict and not is_rough)
-        if not self._case.stiff:
-            yield from self._simulated(SIMULATION, model, run_length(self._case), answers)
-        if system := self._checks.as_a_system(model):
-            yield from self._compare(
-                system.noun, answers, answers_of(result_of(solve, system, source), answers), strict
+        yield from self._simulated(SIMULATION, model, run_length(self._case), answers)
+        if system := self._checks.as_system(model):
+            expected = answers_of(result_of(solve, system, source), answers)
+            yield from self._compare(system.noun, answers, expected, strict)
+            yield from self._simulated(
+                f"{SIMULATION} of the {system.noun}", system, self._checks.system_run_length, answers
             )
-            if not self._case.stiff:
-                yield from self._simulated(
-                    f"{SIMULATION} of the {system.noun}", system, self._checks.SYSTEM_RUN, answers
-                )
 
     def _compare(self, method: str, found: Answers, expected: Answers, strict: bool) -> Iterator[Difference]:
         for question in (question for question in found if question in expected):
             least = 1e-3 if question.quantity == SHARES else 1e-250  # a share that is 0 may be one less the others
             size = abs(found[question] - expected[question]) / max(abs(expected[question]), least)
             size = math.inf if math.isnan(size) else size
-            limit = max(self._limit(question, strict), self._checks.LIMIT)
+            limit = max(self._limit(question, strict), self._checks.min_tolerance)
             yield Difference(method, self._case, question, found[question], expected[question], size, limit)
 
     def _limit(self, question: Question, strict: bool) -> float:
@@ -188,6 +186,8 @@ class _Examination:
         return 1e-8 if moment else 1e-7
 
     def _simulated(self, name: str, model: Model, length: int, answers: Answers) -> Iterator[Difference]:
+        if self._case.stiff:
+            return
         arguments: dict[str, Any] = {model.unit: length, "seed": self._case.number, "source": self._case.source}
         with warnings.catch_warnings(action="ignore"):
             sample = run(model, **arguments)
@@ -195,7 +195,7 @@ class _Examination:
             if not question.is_offered(sample):
                 continue
             # Student's t holds neither for a variance, which is too skewed, nor for a quantile of whole numbers.
-            if question.method == "var" or (question.method == "ppf" and self._checks.WHOLE):
+            if question.method == "var" or (question.method == "ppf" and self._checks.has_integer_ages):
                 continue
             value, low, high = np.array(bounds(question.ask(sample)))
             is_chance = question.method == "sf" or question.quantity == SHARES

@@ -10,7 +10,7 @@ import numpy as np
 from analytic import Network, SlottedSystem, best_policy, lower_bound
 from analytic.models.base import ALL
 from analytic.rules import EACH, HIGHEST, Slot, ask_access
-from experiments.checks.questions import MEAN_AGE, Comparison, Subject, above_zero, total
+from experiments.checks.questions import MEAN_AGE, Comparison, KindChecks, Subject, above_zero, total
 
 
 class Sources(NamedTuple):
@@ -63,24 +63,26 @@ def as_slotted(network: Network) -> SlottedSystem:
 
 # What a network's answers are compared with.
 
-LIMIT = 1e-6  # its ages are cut
-WHOLE = True
-SYSTEM_RUN = 20_000
 
-
-def as_a_system(network: Network) -> SlottedSystem | None:
+def _as_small_system(network: Network) -> SlottedSystem | None:
     """A system's states are listed in Python, which takes too long for three sources."""
     return as_slotted(network) if len(network.success) <= 2 else None
 
 
-def comparisons(subject: Subject) -> Iterator[Comparison]:
+def _comparisons(subject: Subject) -> Iterator[Comparison]:
     network, answers = subject.model, subject.answers
     if subject.source == ALL and MEAN_AGE in answers:
         least = max(best_policy(network).low, lower_bound(network))
         yield Comparison("best policy", answers, {MEAN_AGE: max(answers[MEAN_AGE], least)})
-        if (network.arrival_probabilities == 1).all() and (system := as_a_system(network)):  # else it takes too long
+        if (network.arrival_probabilities == 1).all() and (
+            system := _as_small_system(network)
+        ):  # else it takes too long
             found, expected = ({MEAN_AGE: best_policy(model).value} for model in (network, system))
             yield Comparison("best policy of the slotted system", found, expected)
     ages = np.arange(1.0, math.ceil(60 * subject.mean_age))
     yield above_zero(subject.result)
     yield total(subject.result, "pmf", ages, weights=np.ones(len(ages)))
+
+
+# The solvers truncate a network's ages, which limits their accuracy.
+CHECKS = KindChecks(_comparisons, _as_small_system, system_run_length=20_000, min_tolerance=1e-6, has_integer_ages=True)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from analytic import AccuracyWarning, NoExactSolution
 from analytic.arrays import Floats
 from analytic.distributions.expectation import values_of
-from analytic.models.base import Source
+from analytic.models.base import Model, Source
 from analytic.results import TIMES
 from analytic.solvers.solution import Solution
 
@@ -90,17 +90,6 @@ def answers_of(result: Any, questions: Iterable[Question]) -> Answers:
     return answers
 
 
-# A module for each kind of model in the battery, with the comparisons that only that kind allows.
-#
-#     comparisons(subject)   its `Comparison`s
-#     as_a_system(model)     the same model as a user would write it, or None; it is both solved and simulated
-#     SYSTEM_RUN             the length of that simulation
-#     LIMIT                  the least relative error that any comparison allows
-#     WHOLE                  whether its ages are whole numbers
-#
-# Each module has all five.
-
-
 class Subject(NamedTuple):
     """A model, and what the solver under test made of it."""
 
@@ -118,6 +107,24 @@ class Comparison(NamedTuple):
     found: Answers
     expected: Answers
     is_rough: bool = False  # the other side is a dense method, which does not reach the chain method's accuracy
+
+
+class KindChecks(NamedTuple):
+    """What differs between the checks of a queue and those of a network.
+
+    Attributes:
+        comparisons: The comparisons that only this kind of model allows.
+        as_system: The same model as a user's hybrid or slotted system, or None. That is both solved and simulated.
+        system_run_length: The length of that simulation.
+        min_tolerance: No comparison requires a smaller relative error than this.
+        has_integer_ages: Whether time is slotted.
+    """
+
+    comparisons: Callable[[Subject], Iterator[Comparison]]
+    as_system: Callable[[Any], Model | None]
+    system_run_length: int
+    min_tolerance: float
+    has_integer_ages: bool
 
 
 # The age exceeds 0, and its probabilities sum to 1.

@@ -15,6 +15,7 @@ from experiments.checks.questions import (
     SHARES,
     Answers,
     Comparison,
+    KindChecks,
     Question,
     Solver,
     Subject,
@@ -24,6 +25,7 @@ from experiments.checks.questions import (
     total,
 )
 
+MFQ = "mfq"
 _MAX_CAPACITY = 10
 
 
@@ -120,15 +122,8 @@ def _slowed(times: Any) -> Any:
 
 # What a queue's answers are compared with.
 
-LIMIT = 0.0
-WHOLE = False
-SYSTEM_RUN = 400_000
-MFQ = "mfq"
 
-as_a_system = as_hybrid
-
-
-def comparisons(subject: Subject) -> Iterator[Comparison]:
+def _comparisons(subject: Subject) -> Iterator[Comparison]:
     queue, source, answers = subject.model, subject.source, subject.answers
     fluid = result_of(partial(solve, method=MFQ), queue, source)
     yield Comparison(MFQ, answers, answers_of(fluid, answers), is_rough=True)
@@ -140,3 +135,6 @@ def comparisons(subject: Subject) -> Iterator[Comparison]:
         step = 0.125  # of the trapezoid rule in log x, which converges fast
         x = subject.mean_age * np.exp(np.arange(-16, 5.5, step))
         yield total(subject.result, "pdf", x, weights=step * x)
+
+
+CHECKS = KindChecks(_comparisons, as_hybrid, system_run_length=400_000, min_tolerance=0.0, has_integer_ages=False)
