@@ -157,8 +157,7 @@ def _load_solver(text: str) -> Solver:
 
 def _by_method(results: list[Examined]) -> dict[str, list[Difference]]:
     differences = [difference for examined in results for difference in examined.differences]
-    simulated = sum(difference.is_simulated for difference in differences)
-    limit = comparisons.limit(max(simulated, 1))
+    limit = comparisons.limit(sum(difference.is_simulated for difference in differences))
     groups: dict[str, list[Difference]] = {}
     for difference in differences:
         judged = difference._replace(limit=limit) if difference.is_simulated else difference

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from analytic import Event, HybridSystem, Queue, markov_arrivals, periodic, phase_type, solve
+from analytic.arrays import Floats
 from analytic.distributions.arrivals import period_of
 from analytic.distributions.phase_type import MarkovArrivals, PhaseType
 from analytic.models.base import Source
@@ -47,7 +48,7 @@ def as_hybrid(queue: Queue) -> HybridSystem | None:
         """The state already has the first phase of the next gap."""
         if state.packets == 0 or capacity == 1:
             taken = queue.preempt if state.packets else 1
-            for phase, chance in _firsts(service):
+            for phase, chance in _positive(service.alpha):
                 yield Event(rate * taken * chance, state._replace(packets=1, service=phase), {"0": 0})
             yield Event(rate * (1 - taken), state)
         elif state.packets < capacity:
@@ -59,28 +60,25 @@ def as_hybrid(queue: Queue) -> HybridSystem | None:
     def delivery(rate: float, state: _State) -> Iterator[Event]:
         left = state.packets - 1
         ages = {"monitor": "0"} | {str(place): str(place + 1) for place in range(left)}
-        for phase, chance in _firsts(service) if left else [(0, 1.0)]:
+        for phase, chance in _positive(service.alpha) if left else [(0, 1.0)]:
             yield Event(rate * chance, state._replace(packets=left, service=phase), ages)
 
     def events(state: _State) -> Iterator[Event]:
-        for phase, rate in _moves(gap, state.gap):
+        for phase, rate in _positive(gap.matrix[state.gap]):
             yield Event(rate, state._replace(gap=phase))
-        for phase, chance in _firsts(gap):
+        for phase, chance in _positive(gap.alpha):
             yield from arrival(gap.exits[state.gap] * chance, state._replace(gap=phase))
         if state.packets:
-            for phase, rate in _moves(service, state.service):
+            for phase, rate in _positive(service.matrix[state.service]):
                 yield Event(rate, state._replace(service=phase))
             yield from delivery(service.exits[state.service], state)
 
     return HybridSystem(_State(int(gap.alpha.argmax()), 0, 0), events)
 
 
-def _firsts(time: PhaseType) -> list[tuple[int, float]]:
-    return [(phase, time.alpha[phase]) for phase in np.flatnonzero(time.alpha).tolist()]
-
-
-def _moves(time: PhaseType, phase: int) -> list[tuple[int, float]]:
-    return [(other, time.matrix[phase, other]) for other in np.flatnonzero(time.matrix[phase] > 0).tolist()]
+def _positive(row: Floats) -> list[tuple[int, float]]:
+    """The phases with a positive entry, each with that entry. This leaves out a generator's diagonal."""
+    return [(phase, row[phase]) for phase in np.flatnonzero(row > 0).tolist()]
 
 
 # A queue that is slowed down has the same answers, once they are scaled back.
