@@ -6,14 +6,24 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from experiments.paper.setting import FOUR_QUEUES, MEAN, SCOV, Effort, curve, name_panel, scov_axis, solved_means, where
+from experiments.paper.setting import (
+    FOUR_QUEUES,
+    MEAN,
+    SCOV,
+    Effort,
+    PaperFigure,
+    curve,
+    name_panel,
+    scov_axis,
+    solved_means,
+    where,
+)
 from experiments.paper.verdicts import Verdict, claim, percent, percent_range
 from experiments.plots import style
 from experiments.studies.definition import Study, product
 
-CAPTION = """Mean AoI (top) and mean peak AoI (bottom) against the service scov, at three loads. The range of scov is
+_CAPTION = """Mean AoI (top) and mean peak AoI (bottom) against the service scov, at three loads. The range of scov is
 *chosen*, and the simulations are added."""
-CURVE = ["queue", "quantity", "rho"]
 
 _LOADS = [0.5, 1, 1.5]
 _PREEMPTIVE = "M/PH/1/1*"
@@ -21,7 +31,7 @@ _CHOSEN = "the range of scov, 1/8 to 8"
 _ROUNDING = 1e-8
 
 
-def studies(effort: Effort) -> list[Study]:
+def _studies(effort: Effort) -> list[Study]:
     return [
         effort.lines(
             FOUR_QUEUES, product(rho=_LOADS, scov=np.geomspace(1 / 8, 8, effort.points(24))), quantities=list(MEAN)
@@ -30,7 +40,7 @@ def studies(effort: Effort) -> list[Study]:
     ]
 
 
-def claims(data: pd.DataFrame) -> Iterator[Verdict]:
+def _claims(data: pd.DataFrame) -> Iterator[Verdict]:
     means = solved_means(data, ["quantity", "rho", "scov"], "queue")
     excess = means[_PREEMPTIVE] / means.drop(columns=_PREEMPTIVE).min(axis=1) - 1  # over the best of the others
     lead = -excess.xs(data.scov.max(), level="scov")
@@ -79,7 +89,7 @@ def _rise(queue: str, quantity: str, means: pd.DataFrame) -> Verdict:
     return claim(f"The mean {style.NAMES[quantity]} of {queue} rises with scov", margins, evidence, _CHOSEN)
 
 
-def draw(data: pd.DataFrame) -> Figure:
+def _draw(data: pd.DataFrame) -> Figure:
     figure, axes = style.panels(2, 3, sharex=True)
     for k, (ax, ((quantity, rho), panel)) in enumerate(zip(axes, data.groupby(["quantity", "rho"]), strict=True)):
         for j, queue in enumerate(FOUR_QUEUES):
@@ -89,3 +99,6 @@ def draw(data: pd.DataFrame) -> Figure:
         ax.set(xlabel=f"service scov {SCOV}" if k > 2 else "", ylabel=MEAN[quantity] if k % 3 == 0 else "")
     style.legend(figure)
     return figure
+
+
+FIGURE = PaperFigure(_CAPTION, _draw, _studies, curves_by=["queue", "quantity", "rho"], claims=_claims)

@@ -8,20 +8,19 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from scipy.interpolate import RectBivariateSpline
 
-from experiments.paper.setting import FOUR_QUEUES, SCOV, Effort, name_panel, scov_axis, solved_means
+from experiments.paper.setting import FOUR_QUEUES, SCOV, Effort, PaperFigure, name_panel, scov_axis, solved_means
 from experiments.paper.verdicts import SLIGHT, Verdict, claim, finding, of_readings, percent, percent_range
 from experiments.plots import style
 from experiments.studies.definition import Study, product
 
-CAPTION = """The queue with the lowest mean AoI, of all four (a) and without M/PH/1/1\\* (b). The ranges are *chosen*.
+_CAPTION = """The queue with the lowest mean AoI, of all four (a) and without M/PH/1/1\\* (b). The ranges are *chosen*.
 Borders are interpolated between grid points. Each queue is also simulated at the four corners."""
-CURVE = ["queue"]
 
 _LOADS, _SCOVS = (0.1, 3.1), (1 / 8, 8)
 _CHOSEN = "the ranges of ρ, 0.1 to 3.1, and of scov, 1/8 to 8"
 
 
-def studies(effort: Effort) -> list[Study]:
+def _studies(effort: Effort) -> list[Study]:
     grid = product(rho=np.linspace(*_LOADS, effort.points(30)), scov=np.geomspace(*_SCOVS, effort.points(30)))
     return [effort.lines(FOUR_QUEUES, grid), effort.markers(FOUR_QUEUES, product(rho=_LOADS, scov=_SCOVS))]
 
@@ -36,7 +35,7 @@ def _lead(means: pd.DataFrame, queue: str) -> pd.DataFrame:
     return (1 - means[queue] / means.drop(columns=queue).min(axis=1)).unstack()
 
 
-def claims(data: pd.DataFrame) -> Iterator[Verdict]:
+def _claims(data: pd.DataFrame) -> Iterator[Verdict]:
     four, three = _contests(data).values()
     lead = _lead(four, "M/PH/1/1*")
     lead = lead[lead.index > 1]
@@ -90,7 +89,7 @@ def _interpolated(grid: pd.DataFrame, scovs: np.ndarray, loads: np.ndarray) -> n
     return RectBivariateSpline(np.log(grid.index), grid.columns, grid * grid.columns, kx=1, ky=1)(np.log(scovs), loads)
 
 
-def draw(data: pd.DataFrame) -> Figure:
+def _draw(data: pd.DataFrame) -> Figure:
     figure, axes = style.panels(1, 2, size=(4.4, 3.6), sharey=True)
     patches, loads, scovs = {}, np.linspace(*_LOADS, 400), np.geomspace(*_SCOVS, 400)
     for k, (ax, (title, means)) in enumerate(zip(axes, _contests(data).items(), strict=True)):
@@ -107,3 +106,6 @@ def draw(data: pd.DataFrame) -> Figure:
         ax.set(xlabel=r"load $\rho$", ylabel="" if k else f"service scov {SCOV}")
     figure.legend(handles=list(patches.values()), loc="outside upper center", ncols=4, frameon=False, handleheight=1.5)
     return figure
+
+
+FIGURE = PaperFigure(_CAPTION, _draw, _studies, curves_by=["queue"], claims=_claims)

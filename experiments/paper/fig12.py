@@ -12,6 +12,7 @@ from experiments.paper.setting import (
     MEAN,
     SCOV,
     Effort,
+    PaperFigure,
     curve,
     name_panel,
     scov_axis,
@@ -22,22 +23,21 @@ from experiments.paper.verdicts import Verdict, claim, finding, of_readings, per
 from experiments.plots import style
 from experiments.studies.definition import Study, product
 
-CAPTION = """Mean AoI against the arrival scov at load 1. The service scovs 0.25, 0.5, 1 and 4 and the range are
+_CAPTION = """Mean AoI against the arrival scov at load 1. The service scovs 0.25, 0.5, 1 and 4 and the range are
 *chosen*, and the simulations are added."""
-CURVE = ["queue", "scov"]
 
 _SETTINGS = {"rho": [1.0], "scov": [0.25, 0.5, 1, 4]}
 _CHOSEN = f"the service scovs {', '.join(map(str, _SETTINGS['scov']))}, and the range of arrival scov, 1/8 to 8"
 
 
-def studies(effort: Effort) -> list[Study]:
+def _studies(effort: Effort) -> list[Study]:
     return [
         effort.lines(BUFFERLESS, product(**_SETTINGS, arrival_scov=np.geomspace(1 / 8, 8, effort.points(24)))),
         effort.markers(BUFFERLESS, product(**_SETTINGS, arrival_scov=[0.25, 1, 2, 4])),
     ]
 
 
-def claims(data: pd.DataFrame) -> Iterator[Verdict]:
+def _claims(data: pd.DataFrame) -> Iterator[Verdict]:
     means = solved_means(data, "arrival_scov", ["queue", "scov"])
     steps = means.pct_change().iloc[1:]
     evidence = f"{(steps > 0).all().sum()} of {len(steps.columns)} curves rise throughout; "
@@ -62,7 +62,7 @@ def claims(data: pd.DataFrame) -> Iterator[Verdict]:
     yield Verdict(subject, of_readings(*findings), ". ".join(texts), _CHOSEN)
 
 
-def draw(data: pd.DataFrame) -> Figure:
+def _draw(data: pd.DataFrame) -> Figure:
     figure, axes = style.panels(2, 2, size=(4.2, 2.8), sharex=True, sharey=True)
     for k, (ax, (scov, panel)) in enumerate(zip(axes, data.groupby("scov"), strict=True)):
         for j, queue in enumerate(BUFFERLESS):
@@ -73,3 +73,6 @@ def draw(data: pd.DataFrame) -> Figure:
         ax.label_outer()
     style.legend(figure)
     return figure
+
+
+FIGURE = PaperFigure(_CAPTION, _draw, _studies, curves_by=["queue", "scov"], claims=_claims)

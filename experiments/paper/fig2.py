@@ -6,38 +6,32 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from experiments.paper.setting import Effort, where
+from experiments.paper.setting import PaperFigure, where
 from experiments.paper.verdicts import Verdict, check
 from experiments.plots import style
-from experiments.studies.definition import Study
 from simulate.statistics.sample import Measured
 
-CAPTION = """The age along the paper's sample path, from the code that measures simulations and logs. Packets arrive at
+_CAPTION = """The age along the paper's sample path, from the code that measures simulations and logs. Packets arrive at
 3, 5, 9, 11 and 20; the third preempts the second."""
-CURVE: list[str] = []
 
 # A packet born and received at 0 sets Δ(0) = 0.
 _BORN, _RECEIVED, _PREEMPTED = [0, 3, 9, 11, 20], [0, 7, 13, 17, 22], 5
 _PRINTED_PEAKS = [7, 10, 8, 11]
 
 
-def studies(effort: Effort) -> list[Study]:
-    return []
-
-
-def tabulate(results: pd.DataFrame) -> pd.DataFrame:
+def _tabulate(results: pd.DataFrame) -> pd.DataFrame:
     times, ages = Measured(0, np.array(_BORN), np.array(_RECEIVED)).path()
     rows = [*zip(["start", "peak"] * 4, times, ages, strict=True), ("start", _RECEIVED[-1], _RECEIVED[-1] - _BORN[-1])]
     rows += [*(("arrival", time, 0) for time in _BORN[1:]), ("preempted", _PREEMPTED, 0)]
     return pd.DataFrame(rows, columns=["statistic", "at", "value"]).assign(method="path", low=np.nan, high=np.nan)
 
 
-def claims(data: pd.DataFrame) -> Iterator[Verdict]:
+def _claims(data: pd.DataFrame) -> Iterator[Verdict]:
     peaks = where(data, statistic="peak").value.tolist()
     yield check(f"the peaks are {_PRINTED_PEAKS}", peaks == _PRINTED_PEAKS, f"found {peaks}")
 
 
-def draw(data: pd.DataFrame) -> Figure:
+def _draw(data: pd.DataFrame) -> Figure:
     figure, (ax,) = style.panels(1, 1, size=(7.5, 3.4))
     path = data[data.statistic.isin(["start", "peak"])]
     ax.plot(
@@ -60,3 +54,6 @@ def draw(data: pd.DataFrame) -> Figure:
     ax.set(xlabel="time $t$", ylabel=r"age $\Delta(t)$", xlim=(0, 24), ylim=(0, 12.5), xticks=sorted(set(data["at"])))
     style.legend(figure)
     return figure
+
+
+FIGURE = PaperFigure(_CAPTION, _draw, claims=_claims, tabulate=_tabulate)

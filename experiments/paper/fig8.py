@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from experiments.paper.setting import MEAN, SCOV, Effort, curve, name_panel, poisson, solved_means, where
+from experiments.paper.setting import MEAN, SCOV, Effort, PaperFigure, curve, name_panel, poisson, solved_means, where
 from experiments.paper.verdicts import Verdict, check, claim, percent, percent_range
 from experiments.plots import style
 from experiments.studies.definition import Study, product
 
-CAPTION = """Mean AoI against the preemption probability p (a, b) and the replacement probability r (c, d). The service
+_CAPTION = """Mean AoI against the preemption probability p (a, b) and the replacement probability r (c, d). The service
 scovs 0.25, 0.5 and 2 are *chosen*."""
-CURVE = ["queue", "rho", "scov"]
 
 _PREEMPTIVE, _REPLACING = "M/PH/1/1/P(p)", "M/PH/1/2/R(r)"
 _QUEUES = {_PREEMPTIVE: poisson(preempt="chance"), _REPLACING: poisson(capacity=2, replace="chance")}
@@ -22,14 +21,14 @@ _SETTINGS = {"rho": [1.0, 2.0], "scov": [0.25, 0.5, 2]}
 _CHOSEN = f"the service scovs {', '.join(map(str, _SETTINGS['scov']))}"
 
 
-def studies(effort: Effort) -> list[Study]:
+def _studies(effort: Effort) -> list[Study]:
     return [
         effort.lines(_QUEUES, product(**_SETTINGS, chance=[*np.linspace(0, 1, effort.points(40)), math.sqrt(2) - 1])),
         effort.markers(_QUEUES, product(**_SETTINGS, chance=np.linspace(0, 1, 3 if effort.quick else 6))),
     ]
 
 
-def claims(data: pd.DataFrame) -> Iterator[Verdict]:
+def _claims(data: pd.DataFrame) -> Iterator[Verdict]:
     by_p, by_r = (solved_means(data, "chance", ["rho", "scov"], queue=queue) for queue in _QUEUES)
     best = by_p.idxmin()
     gain = 1 - by_p.min() / by_p.loc[[0, 1]].min()
@@ -63,7 +62,7 @@ def claims(data: pd.DataFrame) -> Iterator[Verdict]:
     yield claim("r = 1 is always best", margins, evidence, _CHOSEN)
 
 
-def draw(data: pd.DataFrame) -> Figure:
+def _draw(data: pd.DataFrame) -> Figure:
     figure, axes = style.panels(2, 2, size=(4.2, 2.9))
     for k, (ax, ((queue, rho), panel)) in enumerate(zip(axes, data.groupby(["queue", "rho"]), strict=True)):
         for j, scov in enumerate(_SETTINGS["scov"]):
@@ -75,3 +74,6 @@ def draw(data: pd.DataFrame) -> Figure:
         )
     style.legend(figure, mathematics=True)
     return figure
+
+
+FIGURE = PaperFigure(_CAPTION, _draw, _studies, curves_by=["queue", "rho", "scov"], claims=_claims)

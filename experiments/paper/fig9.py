@@ -8,17 +8,16 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from analytic.solvers.queue.closed_forms import constant_service_bound, constant_service_tail
-from experiments.paper.setting import Effort, name_panel, where
+from experiments.paper.setting import Effort, PaperFigure, name_panel, where
 from experiments.paper.verdicts import Verdict, check, claim, percent
 from experiments.plots import style
 from experiments.specs.templates import Template
 from experiments.studies.definition import Study, product
 
-CAPTION = """The violation probability of E₂/D/1/1 against the arrival rate (a) and the age limit (b); the ranges are
+_CAPTION = """The violation probability of E₂/D/1/1 against the arrival rate (a) and the age limit (b); the ranges are
 *chosen*. The solver takes Erlang service of order 10 or 100; the exact line and the markers have truly constant
 service. The paper cites its upper bound without the formula, so this one is a reconstruction that has not been
 compared with the cited text."""
-CURVE = ["queue"]
 
 _CONSTANT, _RATE, _LIMIT = "E2/D/1/1", 0.45, 5.0
 _CLOSE, _LOOSE = 0.02, 1.25  # an error in probability, and a ratio
@@ -29,7 +28,7 @@ def _queue(service: str) -> Template:
     return Template({"arrivals": "erlang(mean=1/rate, order=2)", "service": service})
 
 
-def studies(effort: Effort) -> list[Study]:
+def _studies(effort: Effort) -> list[Study]:
     erlangs = {f"E2/E{order}/1/1": _queue(f"erlang(mean=1, order={order})") for order in (10, 100)}
     marked = [
         effort.markers(erlangs, product(rate=[0.2, 0.4, 0.6, 0.8, 1]), tail=[_LIMIT]),
@@ -44,7 +43,7 @@ def studies(effort: Effort) -> list[Study]:
     ]
 
 
-def tabulate(results: pd.DataFrame) -> pd.DataFrame:
+def _tabulate(results: pd.DataFrame) -> pd.DataFrame:
     tails = where(results, statistic="tail")
     places = tails.drop_duplicates(["rate", "at"]).assign(queue=_CONSTANT, low=np.nan, high=np.nan)
     formulas = [
@@ -54,7 +53,7 @@ def tabulate(results: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([tails, *formulas], ignore_index=True)
 
 
-def claims(data: pd.DataFrame) -> Iterator[Verdict]:
+def _claims(data: pd.DataFrame) -> Iterator[Verdict]:
     def values(queue: str, method: str) -> pd.Series:
         return where(data, queue=queue, method=method).set_index(["rate", "at"]).value
 
@@ -85,7 +84,7 @@ def claims(data: pd.DataFrame) -> Iterator[Verdict]:
     )
 
 
-def draw(data: pd.DataFrame) -> Figure:
+def _draw(data: pd.DataFrame) -> Figure:
     figure, axes = style.panels(1, 2, size=(4.4, 3.3))
     views = [
         (where(data, at=_LIMIT), "rate", r"arrival rate $\lambda$", "$x$ = 5"),
@@ -104,3 +103,6 @@ def draw(data: pd.DataFrame) -> Figure:
         ax.set(xlabel=label, ylabel=r"$P(\Delta > x)$", yscale="log")
     style.legend(figure)
     return figure
+
+
+FIGURE = PaperFigure(_CAPTION, _draw, _studies, curves_by=["queue"], claims=_claims, tabulate=_tabulate)

@@ -3,16 +3,14 @@
 import io
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from analytic import validation
 from experiments.checks import comparisons
-from experiments.paper import verdicts
+from experiments.paper import fig2, fig6_fig7, fig8, fig9, fig10, fig11, fig12, table1, verdicts
 from experiments.paper.setting import Effort
 from experiments.paper.verdicts import SLIGHT, Finding, Verdict, check, percent, read_verdict
 from experiments.plots import style
@@ -21,6 +19,18 @@ from experiments.studies.runner import run_studies
 from experiments.studies.study import tabulate
 from experiments.tables import csv_text
 from experiments.workers import Advance, spread
+
+FIGURES = {
+    "table1": table1.FIGURE,
+    "fig2": fig2.FIGURE,
+    "fig6": fig6_fig7.FIGURE_6,
+    "fig7": fig6_fig7.FIGURE_7,
+    "fig8": fig8.FIGURE,
+    "fig9": fig9.FIGURE,
+    "fig10": fig10.FIGURE,
+    "fig11": fig11.FIGURE,
+    "fig12": fig12.FIGURE,
+}
 
 # The page that a reproduction writes: its verdicts, and each figure with its caption.
 
@@ -65,12 +75,12 @@ def headline(found: Sequence[Verdict]) -> str:
     return text
 
 
-def readme(records: Mapping[str, Record], modules: Mapping[str, ModuleType]) -> str:
+def readme(records: Mapping[str, Record]) -> str:
     found = [verdict for record in records.values() for verdict in record.verdicts]
     parts = [_INTRODUCTION.format(headline=headline(found), false_alarm=comparisons.FALSE_ALARM)]
     if claims := [(*_cells(verdict), verdict.chosen) for verdict in found if not verdict.numerical]:
         parts += [_CLAIMS, _table(["figure", "what", "verdict", "evidence", "rests on what we chose"], claims)]
-    parts += [_section(name, record, modules[name]) for name, record in records.items()]
+    parts += [_section(name, record) for name, record in records.items()]
     checks = [_cells(verdict) for verdict in found if verdict.numerical]
     return "\n".join([*parts, "## Numerical checks\n", _table(["figure", "what", "verdict", "evidence"], checks)])
 
@@ -80,10 +90,10 @@ def _plural(finding: Finding) -> str:
     return f"{'do' if verb == 'does' else verb.removesuffix('s')} {rest}"
 
 
-def _section(name: str, record: Record, module: ModuleType) -> str:
+def _section(name: str, record: Record) -> str:
     title = name.replace("table", "Table ").replace("fig", "Figure ")
-    caption = " ".join(module.CAPTION.split())
-    if module.CURVE:
+    caption = " ".join(FIGURES[name].caption.split())
+    if FIGURES[name].curves_by:
         caption += f" Runs of {record.settings['packets']:,} packets, seed {record.settings['seed']}."
     return f"## {title}\n\n![{title}]({name}.png)\n\n{caption} Data: [{name}.csv]({name}.csv).\n"
 
@@ -98,24 +108,15 @@ def _table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return text.replace("/1*", "/1\\*").replace("/2*", "/2\\*")  # the star of a queue's name is no emphasis
 
 
-NAMES = ("table1", "fig2", "fig6", "fig7", "fig8", "fig9", "fig10", "fig11", "fig12")
-
-
-def _module(name: str) -> ModuleType:
-    return import_module(f"{__package__}.{name}")
-
-
 class Reproduction:
     """Figures that are not asked for keep their files, and their place in the README and the manifest."""
 
     def __init__(self, out: Path, only: str | None, quick: bool, seed: int, engine: str) -> None:
-        wanted = (
-            NAMES if only is None else [validation.one_of("figure", name.strip(), NAMES) for name in only.split(",")]
-        )
-        self._names, self._out = [name for name in NAMES if name in wanted], out
-        self._effort = Effort(
-            quick, validation.integer("seed", seed, 0), validation.one_of("engine", engine, ("simpy", "compiled"))
-        )
+        names = tuple(FIGURES)
+        wanted = names if only is None else [validation.one_of("figure", one.strip(), names) for one in only.split(",")]
+        self._names, self._out = [name for name in names if name in wanted], out
+        seed = validation.integer("seed", seed, 0)
+        self._effort = Effort(quick, seed, validation.one_of("engine", engine, ("simpy", "compiled")))
         self._records: dict[str, Record] = {}
         if (out / "manifest.json").exists():
             self._records = _read_records(out / "manifest.json")
@@ -130,12 +131,12 @@ class Reproduction:
             if errors := [note for table in tables for note in table.note[table.value.isna()]]:
                 found.append(check("every run has a result", False, errors[0])._replace(figure=name))
                 continue
-            text = csv_text(_tabulated(_module(name), tables))
+            text = csv_text(FIGURES[name].tabulate(_joined(tables)))
             write_text(self._out / f"{name}.csv", text)
             data[name] = pd.read_csv(io.StringIO(text))  # verdicts and pictures come from what a reader gets
-            claims = _module(name).claims(data[name]) if hasattr(_module(name), "claims") else ()
+            claims = FIGURES[name].claims(data[name])
             found += [verdict._replace(figure=name) for verdict in (*claims, *verdicts.solvers(data[name]))]
-        curves = {name: (rows, _module(name).CURVE) for name, rows in data.items()}
+        curves = {name: (rows, FIGURES[name].curves_by) for name, rows in data.items()}
         found += verdicts.simulations(curves, self._effort.packets)
         list(spread(_draw, [(name, rows, self._out) for name, rows in data.items()], workers))
         self._record(found)
@@ -143,7 +144,7 @@ class Reproduction:
 
     def _tables(self, workers: int | None, advance: Advance) -> dict[str, list[pd.DataFrame]]:
         """The table of each study of each figure. All run together, as figures share many runs."""
-        studies = {name: _module(name).studies(self._effort) for name in self._names}
+        studies = {name: FIGURES[name].studies(self._effort) for name in self._names}
         results = iter(run_studies([study for own in studies.values() for study in own], workers, advance=advance))
         return {name: [tabulate(study, next(results).summaries) for study in own] for name, own in studies.items()}
 
@@ -151,13 +152,13 @@ class Reproduction:
         settings = {**vars(self._effort), "packets": self._effort.packets, "versions": versions()}
         for name in self._names:
             self._records[name] = Record(settings, [verdict for verdict in found if verdict.figure == name])
-        records = {name: self._records[name] for name in NAMES if name in self._records}
+        records = {name: self._records[name] for name in FIGURES if name in self._records}
         figures = {
             name: {**record.settings, "verdicts": [verdict._asdict() for verdict in record.verdicts]}
             for name, record in records.items()
         }
         write_text(self._out / "manifest.json", document_text("reproduction", {**settings, "figures": figures}))
-        write_text(self._out / "README.md", readme(records, {name: _module(name) for name in records}))
+        write_text(self._out / "README.md", readme(records))
 
 
 def _read_records(path: Path) -> dict[str, Record]:
@@ -172,19 +173,19 @@ def _read_records(path: Path) -> dict[str, Record]:
     return records
 
 
-def _tabulated(module: ModuleType, tables: list[pd.DataFrame]) -> pd.DataFrame:
-    results = pd.concat(tables, ignore_index=True).drop(columns=["source", "note"]) if tables else pd.DataFrame()
-    if tables:
-        results = results[results.statistic != "variance"]
-        results = results.drop_duplicates([column for column in results if column not in ("value", "low", "high")])
-    return module.tabulate(results) if hasattr(module, "tabulate") else results
+def _joined(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """The tables of a figure's studies as one, without variances and without the points that occur twice."""
+    if not tables:
+        return pd.DataFrame()
+    results = pd.concat(tables, ignore_index=True).drop(columns=["source", "note"])
+    results = results[results.statistic != "variance"]
+    return results.drop_duplicates([column for column in results if column not in ("value", "low", "high")])
 
 
-def _draw(piece: tuple[str, pd.DataFrame, Path]) -> None:
-    name, data, out = piece
-    module = _module(name)
-    figure = module.draw(data)
+def _draw(task: tuple[str, pd.DataFrame, Path]) -> None:
+    name, data, out = task
+    figure = FIGURES[name].draw(data)
     for suffix in ("png", "pdf"):
         style.save(figure, out / f"{name}.{suffix}")
-    for suffix, text in module.texts(data).items() if hasattr(module, "texts") else ():
+    for suffix, text in FIGURES[name].texts(data).items():
         write_text(out / f"{name}.{suffix}", text)

@@ -1,14 +1,14 @@
 """What the figures share: the paper's queues, the effort to spend, and the drawing of a curve."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from experiments.paper.verdicts import Verdict
 from experiments.plots import style
 from experiments.specs.templates import Template
 from experiments.studies.definition import Grid, Point, Request, Study
@@ -48,17 +48,38 @@ class Effort:
         """Points on a line of that many intervals, of which a quick run takes a quarter."""
         return intervals // (4 if self.quick else 1) + 1
 
-    def lines(self, queues: Mapping[str, Template], points: Sequence[Point], **request: Any) -> Study:
-        return self._study(queues, points, ("mfq", "exact"), request)
-
-    def markers(self, queues: Mapping[str, Template], points: Sequence[Point], **request: Any) -> Study:
-        return self._study(queues, points, ("mfq", "exact", "simulate"), request)
-
-    def _study(
-        self, queues: Mapping[str, Template], points: Sequence[Point], methods: Sequence[str], request: dict[str, Any]
+    def lines(
+        self, queues: Mapping[str, Template], points: Sequence[Point], quantities: Sequence[str] = ("aoi",), **more: Any
     ) -> Study:
-        request = {"quantities": ("aoi",), **request}
-        return Study(queues, Grid(points), methods, request=Request(self.seed, self.packets, self.engine, **request))
+        """A study by both exact methods, for a figure's lines. `more` has further fields of its `Request`."""
+        request = Request(self.seed, self.packets, self.engine, quantities=quantities, **more)
+        return Study(queues, Grid(points), ("mfq", "exact"), request=request)
+
+    def markers(self, queues: Mapping[str, Template], points: Sequence[Point], **more: Any) -> Study:
+        """The same study with simulations too, for a figure's markers."""
+        return replace(self.lines(queues, points, **more), methods=("mfq", "exact", "simulate"))
+
+
+class PaperFigure(NamedTuple):
+    """How one of the paper's figures, or its table, is reproduced.
+
+    Attributes:
+        caption: What it shows, in Markdown.
+        draw: Draws it from its data, which are the rows of its CSV file.
+        studies: The studies to run for it.
+        curves_by: The columns of its data that identify a curve.
+        claims: Verdicts on what the paper says about it, from its data.
+        tabulate: Its data, from the results of its studies.
+        texts: Further files to write, by suffix, from its data.
+    """
+
+    caption: str
+    draw: Callable[[pd.DataFrame], Figure]
+    studies: Callable[[Effort], list[Study]] = lambda effort: []
+    curves_by: Sequence[str] = ()
+    claims: Callable[[pd.DataFrame], Iterable[Verdict]] = lambda data: ()
+    tabulate: Callable[[pd.DataFrame], pd.DataFrame] = lambda results: results
+    texts: Callable[[pd.DataFrame], dict[str, str]] = lambda data: {}
 
 
 def where(data: pd.DataFrame, **equal: Any) -> pd.DataFrame:
@@ -85,31 +106,3 @@ def scov_axis(ax: Axes, axis: str = "x") -> None:
     ticks = {1 / 8: "1/8", 1 / 4: "1/4", 1 / 2: "1/2", 1: "1", 2: "2", 4: "4", 8: "8"}
     ax.set(**{f"{axis}scale": "log", f"{axis}ticks": list(ticks), f"{axis}ticklabels": list(ticks.values())})
     ax.minorticks_off()
-
-
-# What Figures 6 and 7 share: cdfs of AoI and peak, a column of panels for each queue.
-
-_SYMBOLS = {"aoi": r"AoI cdf $F_\Delta(x)$", "peak": r"peak AoI cdf $F_\Phi(x)$"}
-
-
-def cdf_studies(effort: Effort, queues: Mapping[str, Template], points: list[Point]) -> list[Study]:
-    both = "aoi", "peak"
-    return [
-        effort.lines(queues, points, quantities=both, tail=(np.arange(81) / 8).tolist()),
-        effort.markers(queues, points, quantities=both, tail=[float(x) for x in range(1, 11)]),
-    ]
-
-
-def draw_cdfs(data: pd.DataFrame, scov: str, symbol: str) -> Figure:
-    tails = where(data, statistic="tail")
-    cdfs = tails.assign(value=1 - tails.value, low=1 - tails.high, high=1 - tails.low)
-    queues = list(data.queue.unique())
-    figure, axes = style.panels(2, len(queues), size=(3.1 if len(queues) > 2 else 4.2, 2.8), sharex=True, sharey=True)
-    for k, (ax, (quantity, queue)) in enumerate(zip(axes, ((a, b) for a in _SYMBOLS for b in queues), strict=True)):
-        for j, ((rho, value), rows) in enumerate(where(cdfs, queue=queue, quantity=quantity).groupby(["rho", scov])):
-            curve(ax, j, rf"$\rho$ = {rho:g}, {symbol} = {value:g}", "at", rows)
-        name_panel(ax, k, queue)
-        ax.set(xlabel="age $x$", ylabel=_SYMBOLS[quantity], ylim=(-0.02, 1.03))
-        ax.label_outer()
-    style.legend(figure, mathematics=True)
-    return figure

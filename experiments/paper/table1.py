@@ -7,15 +7,14 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
 from analytic import closed_form
-from experiments.paper.setting import Effort, where
+from experiments.paper.setting import Effort, PaperFigure, where
 from experiments.paper.verdicts import Verdict, check
 from experiments.specs.templates import Template
 from experiments.studies.definition import Study
 
-CAPTION = """The mean and second moment of the AoI: as printed, by closed form, by the solver and simulated. E(1, k) is
+_CAPTION = """The mean and second moment of the AoI: as printed, by closed form, by the solver and simulated. E(1, k) is
 an Erlang time of mean 1 and order k; the rate is that of the exponential one. Also as [Markdown](table1.md) and
 [LaTeX](table1.tex)."""
-CURVE = ["queue"]
 
 _ERLANG, _EXPONENTIAL = "erlang(mean=1, order=order)", "exponential(rate=rate)"
 _QUEUES = {
@@ -42,12 +41,12 @@ _METHODS = {"printed": "printed", "formula": "closed form", "mfq": "solver", "si
 _HALF_A_DIGIT = 0.5e-4 + 1e-12  # 14.53125 is printed as 14.5312
 
 
-def studies(effort: Effort) -> list[Study]:
+def _studies(effort: Effort) -> list[Study]:
     points = [{"rate": rate, "order": order} for rate in (0.5, 1.5) for order in (2, 4)]
     return [effort.markers(_QUEUES, points, second_moment=True)]
 
 
-def tabulate(results: pd.DataFrame) -> pd.DataFrame:
+def _tabulate(results: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for (queue, rate, order), printed in _PRINTED.items():
         known = closed_form(_QUEUES[queue].build({"rate": rate, "order": order}))
@@ -64,7 +63,7 @@ def _setting(queue: str, rate: float, order: int) -> str:
     return f"μ = {rate}, Λ ~ E(1, {order})" if queue.startswith("PH") else f"λ = {rate}, Θ ~ E(1, {order})"
 
 
-def claims(data: pd.DataFrame) -> Iterator[Verdict]:
+def _claims(data: pd.DataFrame) -> Iterator[Verdict]:
     for (queue, rate, order), printed in _PRINTED.items():
         for statistic in list(_MOMENTS)[: len(printed)]:
             value = where(data, queue=queue, rate=rate, order=order, statistic=statistic).set_index("method").value
@@ -92,7 +91,7 @@ def _cells(data: pd.DataFrame) -> list[list[str]]:
     return rows
 
 
-def texts(data: pd.DataFrame) -> dict[str, str]:
+def _texts(data: pd.DataFrame) -> dict[str, str]:
     head, *body = _cells(data)
     markdown = "".join(f"| {' | '.join(row)} |\n" for row in [head, ["---"] * 2 + ["--:"] * 8, *body]).replace(
         "*", r"\*"
@@ -124,7 +123,7 @@ def texts(data: pd.DataFrame) -> dict[str, str]:
     return {"md": markdown, "tex": "\n".join(latex) + "\n"}
 
 
-def draw(data: pd.DataFrame) -> Figure:
+def _draw(data: pd.DataFrame) -> Figure:
     head, *body = _cells(data)
     figure = Figure(figsize=(12, 4.2))
     ax = figure.add_axes((0.01, 0.02, 0.98, 0.96))
@@ -137,3 +136,6 @@ def draw(data: pd.DataFrame) -> Figure:
         cell.set(fontsize=10, linewidth=0.8, height=1.8 if row == 0 else 1)
         cell.visible_edges = "BT" if row == 0 else "B" if row % 4 == 0 else ""
     return figure
+
+
+FIGURE = PaperFigure(_CAPTION, _draw, _studies, curves_by=["queue"], claims=_claims, tabulate=_tabulate, texts=_texts)

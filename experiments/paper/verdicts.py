@@ -9,7 +9,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from experiments.checks import comparisons
-from experiments.paper.setting import where
 
 _SOLVERS_AGREE = 1e-8
 
@@ -75,7 +74,7 @@ def _beside(data: pd.DataFrame, method: str, references: Sequence[str]) -> pd.Da
     known = (
         data[data.method.isin(references)].drop_duplicates(keys)[[*keys, "value"]].rename(columns={"value": "known"})
     )
-    return where(data, method=method).merge(known, how="left")
+    return data[data.method == method].merge(known, how="left")
 
 
 def solvers(data: pd.DataFrame) -> Iterator[Verdict]:

@@ -1,19 +1,19 @@
 """The verdicts on the paper's words, from the stored data of its figures."""
 
 import re
-from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
+from experiments.paper.reproduction import FIGURES
 from experiments.paper.verdicts import Finding, finding
 
 RESULTS = Path(__file__).parents[3] / "results"
 
 
 def claims(figure, change=lambda data: data):
-    verdicts = import_module(f"experiments.paper.{figure}").claims(change(pd.read_csv(RESULTS / f"{figure}.csv")))
+    verdicts = FIGURES[figure].claims(change(pd.read_csv(RESULTS / f"{figure}.csv")))
     return [verdict for verdict in verdicts if not verdict.numerical]
 
 

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from analytic import solve
-from experiments.paper.reproduction import NAMES
+from experiments.paper.reproduction import FIGURES
 from experiments.paper.setting import Effort
 from experiments.storage import VERSIONS
 from experiments.studies import jobs
@@ -29,7 +29,7 @@ def cheaply(monkeypatch):
 def test_a_quick_reproduction_agrees_and_writes_everything(aoi):
     assert "numerical checks agree" in aoi("reproduce --quick --engine compiled --workers 1").stdout
     out = Path("results")
-    assert all((out / f"{name}.{suffix}").exists() for name in NAMES for suffix in ("csv", "png", "pdf"))
+    assert all((out / f"{name}.{suffix}").exists() for name in FIGURES for suffix in ("csv", "png", "pdf"))
     assert (out / "fig2.png").read_bytes().startswith(b"\x89PNG")
     assert "14.5312" in (out / "table1.tex").read_text() and "14.5312" in (out / "table1.md").read_text()
     readme = (out / "README.md").read_text()
