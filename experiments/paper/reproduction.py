@@ -11,7 +11,7 @@ import pandas as pd
 from analytic import validation
 from experiments.checks import comparisons
 from experiments.paper import fig2, fig6_fig7, fig8, fig9, fig10, fig11, fig12, table1, verdicts
-from experiments.paper.setting import Effort
+from experiments.paper.setting import Effort, markdown_table
 from experiments.paper.verdicts import SLIGHT, Finding, Verdict, check, percent, read_verdict
 from experiments.plots import style
 from experiments.storage import document_text, load_document, versions, write_text
@@ -79,10 +79,12 @@ def readme(records: Mapping[str, Record]) -> str:
     found = [verdict for record in records.values() for verdict in record.verdicts]
     parts = [_INTRODUCTION.format(headline=headline(found), false_alarm=comparisons.FALSE_ALARM)]
     if claims := [(*_cells(verdict), verdict.chosen) for verdict in found if not verdict.numerical]:
-        parts += [_CLAIMS, _table(["figure", "what", "verdict", "evidence", "rests on what we chose"], claims)]
+        parts += [_CLAIMS, markdown_table(["figure", "what", "verdict", "evidence", "rests on what we chose"], claims)]
     parts += [_section(name, record) for name, record in records.items()]
     checks = [_cells(verdict) for verdict in found if verdict.numerical]
-    return "\n".join([*parts, "## Numerical checks\n", _table(["figure", "what", "verdict", "evidence"], checks)])
+    return "\n".join(
+        [*parts, "## Numerical checks\n", markdown_table(["figure", "what", "verdict", "evidence"], checks)]
+    )
 
 
 def _plural(finding: Finding) -> str:
@@ -101,11 +103,6 @@ def _section(name: str, record: Record) -> str:
 def _cells(verdict: Verdict) -> tuple[str, ...]:
     finding = verdict.finding if verdict.holds else f"**{verdict.finding}**"
     return verdict.figure, verdict.subject, finding, verdict.evidence
-
-
-def _table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    text = "".join(f"| {' | '.join(row)} |\n" for row in [head, ["---"] * len(head), *rows])
-    return text.replace("/1*", "/1\\*").replace("/2*", "/2\\*")  # the star of a queue's name is no emphasis
 
 
 class Reproduction:

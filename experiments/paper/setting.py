@@ -93,6 +93,11 @@ def solved_means(data: pd.DataFrame, index: str | list[str], columns: str | list
     return where(data, method="mfq", **equal).pivot(index=index, columns=columns, values="value")
 
 
+def markdown_table(head: Sequence[str], rows: Sequence[Sequence[str]], alignments: Sequence[str] = ()) -> str:
+    text = "".join(f"| {' | '.join(row)} |\n" for row in [head, alignments or ["---"] * len(head), *rows])
+    return text.replace("/1*", "/1\\*").replace("/2*", "/2\\*")  # or the star in a queue's name would start italics
+
+
 def curve(ax: Axes, k: int, label: str, x: str, rows: pd.DataFrame) -> None:
     style.series(ax, k, label, x, where(rows, method="mfq"), where(rows, method="simulate"))
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
 from analytic import closed_form
-from experiments.paper.setting import Effort, PaperFigure, where
+from experiments.paper.setting import Effort, PaperFigure, markdown_table, where
 from experiments.paper.verdicts import Verdict, check
 from experiments.specs.templates import Template
 from experiments.studies.definition import Study
@@ -47,15 +47,14 @@ def _studies(effort: Effort) -> list[Study]:
 
 
 def _tabulate(results: pd.DataFrame) -> pd.DataFrame:
+    """Add the printed values and the closed forms."""
     rows = []
     for (queue, rate, order), printed in _PRINTED.items():
         known = closed_form(_QUEUES[queue].build({"rate": rate, "order": order}))
         for statistic, value in zip(_MOMENTS, printed, strict=False):
             key = {"queue": queue, "rate": rate, "order": order, "quantity": "aoi", "statistic": statistic}
-            rows += [
-                {**key, "method": "printed", "value": value},
-                {**key, "method": "formula", "value": known[f"aoi_{statistic}"]},
-            ]
+            rows.append({**key, "method": "printed", "value": value})
+            rows.append({**key, "method": "formula", "value": known[f"aoi_{statistic}"]})
     return pd.concat([results, pd.DataFrame(rows)], ignore_index=True)
 
 
@@ -73,29 +72,27 @@ def _claims(data: pd.DataFrame) -> Iterator[Verdict]:
 
 
 def _cells(data: pd.DataFrame) -> list[list[str]]:
-    rows = [
-        ["queue", "setting", *(f"{moment} {method}" for moment in _MOMENTS.values() for method in _METHODS.values())]
-    ]
+    """The table as text, with its header first."""
+    columns = [(statistic, method) for statistic in _MOMENTS for method in _METHODS]
+    rows = [["queue", "setting", *(f"{_MOMENTS[statistic]} {_METHODS[method]}" for statistic, method in columns)]]
     for queue, rate, order in _PRINTED:
-        rows.append([queue, _setting(queue, rate, order)])
-        for statistic in _MOMENTS:
-            for method in _METHODS:
-                found = where(data, queue=queue, rate=rate, order=order, statistic=statistic, method=method)
-                cells = (
-                    f"{row.value:.3f} ± {row.high - row.value:.3f}"
-                    if method == "simulate"
-                    else f"{round(row.value, 10):.4f}"
-                    for row in found.itertuples()
-                )
-                rows[-1].append(next(cells, ""))
+        own = where(data, queue=queue, rate=rate, order=order)
+        cells = (_cell(where(own, statistic=statistic, method=method)) for statistic, method in columns)
+        rows.append([queue, _setting(queue, rate, order), *cells])
     return rows
+
+
+def _cell(found: pd.DataFrame) -> str:
+    if found.empty:
+        return ""
+    row = next(found.itertuples())
+    return (
+        f"{row.value:.3f} ± {row.high - row.value:.3f}" if row.method == "simulate" else f"{round(row.value, 10):.4f}"
+    )
 
 
 def _texts(data: pd.DataFrame) -> dict[str, str]:
     head, *body = _cells(data)
-    markdown = "".join(f"| {' | '.join(row)} |\n" for row in [head, ["---"] * 2 + ["--:"] * 8, *body]).replace(
-        "*", r"\*"
-    )
     symbols = {
         "λ": r"\lambda",
         "μ": r"\mu",
@@ -120,7 +117,7 @@ def _texts(data: pd.DataFrame) -> dict[str, str]:
         r"\hline",
         r"\end{tabular}",
     ]
-    return {"md": markdown, "tex": "\n".join(latex) + "\n"}
+    return {"md": markdown_table(head, body, ["---"] * 2 + ["--:"] * 8), "tex": "\n".join(latex) + "\n"}
 
 
 def _draw(data: pd.DataFrame) -> Figure:
