@@ -196,7 +196,7 @@ class SimpyHop:
             self.take_next(now)
         elif self.senders:
             for sender in self._ready(now):  # ready only now, so it takes its turn among this instant's arrivals
-                sender.remind(0)
+                sender.wake_after(0)
 
     def _expire(self, until: float) -> None:
         line = self.line
@@ -304,14 +304,17 @@ class _Source(simpy.Event):
     def __init__(self, env: Any, source: int, packets: _Packets, hop: SimpyHop, ledger: Ledger) -> None:
         self._env, self._packets, self._hop, self._ledger = env, packets, hop, ledger
         self.source = source
-        self._when_due: list[Any] = [self._send]
+        self._when_due: list[Any] = [self._wake]
 
     def start(self, offset: float) -> None:
         self.due = offset
-        self.callbacks = self._when_due
-        self._env.schedule(self, 1 + self.source, offset)
+        self.wake_after(offset)
 
-    def _send(self, _: simpy.Event) -> None:
+    def wake_after(self, delay: float) -> None:
+        self.callbacks = self._when_due
+        self._env.schedule(self, 1 + self.source, delay)
+
+    def _wake(self, _: simpy.Event) -> None:
         gap, draws = next(self._packets)
         now = self.due
         self._ledger.remaining -= 1
@@ -326,9 +329,8 @@ class _AtWillSource(_Source):
     """A source that sends when the first hop gives it a server."""
 
     def start(self, offset: float) -> None:
-        self.due = offset
         self._hop.senders.append(self)
-        self.remind(offset)
+        super().start(offset)
 
     def send(self, now: float) -> None:
         threshold, draws = next(self._packets)
@@ -338,16 +340,12 @@ class _AtWillSource(_Source):
         self._hop.senders.remove(self)
         self.due = now + threshold
         insort(self._hop.senders, self, key=lambda sender: (sender.due, sender.source))
-        self.remind(threshold)
+        self.wake_after(threshold)
 
-    def remind(self, delay: float) -> None:
-        self.callbacks = [self._look]
-        self._env.schedule(self, 1 + self.source, delay)
-
-    def _look(self, _: simpy.Event) -> None:
-        self.callbacks = [self._look]  # a second reminder may be on its way
+    def _wake(self, _: simpy.Event) -> None:
+        self.callbacks = self._when_due  # a second reminder may be on its way
         now = self._env.now
         if self.due <= now and self._hop.has_free_server:
             self._hop.take_next(now)
             if self.due <= now and self._hop.has_free_server:  # the discipline may have taken another source
-                self.remind(0)
+                self.wake_after(0)
