@@ -1,8 +1,13 @@
-"""The commonest queues without events, by Lindley's recursion.
+"""The most common queues, simulated by Lindley's recursion with no event list.
 
-With one server that takes packets in order, a packet starts when it arrives or when the one before it finishes. That
-is known on arrival, and stays true if only the last packet taken in can ever be discarded. The paper's two queues are
-of this kind. The loop then has no branch for the processor to guess, which makes it several times as fast.
+At a single FCFS server, a packet starts when it arrives or when the one before it finishes:
+
+    finish[n] = max(born[n], finish[n − 1]) + service[n].
+
+An arrival finds a queue of capacity K full if the K-th last admitted packet has not finished. All this is known on
+arrival, and stays true as long as only the last admitted packet can be preempted or replaced. The paper's two queues,
+PH/PH/1/1 and M/PH/1/2 in Kendall's notation, are of this kind. The loop then has no unpredictable branch, which makes
+it faster than the event loop.
 """
 
 import math
@@ -17,29 +22,29 @@ from simulate.queue.traffic import Departures, Traffic
 
 _RUN = record(
     now=float,
-    remaining=int,  # arrivals until this advance is over
-    first=int,  # row of the first packet that is still held
+    remaining=int,  # packets still to generate in this advance
+    first=int,  # the row of the first packet that has not been reported as departed
     end=int,  # the row after the last
 )
-_TAKEN = {"source": int, "born": float, "wait": float, "service": float, "lost": bool, "finish": float}
+_COLUMNS = {"source": int, "born": float, "wait": float, "service": float, "lost": bool, "finish": float}
 
 
 class _Tables(NamedTuple):
     capacity: int
-    overwrite: float  # the chance that an arrival without room takes the place of the last packet
-    at_will: bool  # all the sources are, so each waits for the server
+    overwrite: float  # the probability that an arrival at a full queue takes the place of the last packet
+    at_will: bool  # whether all the sources are at will, so that each waits for the server
     leaves: int
     block_size: int
     run: Records
-    scheduled: Records
-    cursors: Integers
+    scheduled: Records  # a tournament tree of the sources
+    cursors: Integers  # each source's next packet in its part of the block
     gaps: Floats
     services: Floats
-    coins: Floats
+    uniforms: Floats
     losses: np.ndarray
     generated: Integers
     dropped: Integers
-    # The packets taken in, in order. The row before the first held is one that has left.
+    # The admitted packets, in order. The row before `run.first` is a packet that has left.
     # They are columns, not records, because the statistics read each field on its own.
     source: Integers
     born: Floats
@@ -50,16 +55,22 @@ class _Tables(NamedTuple):
 
 
 def follows_recursion(traffic: Traffic) -> bool:
+    """Whether `RecursionEngine` can simulate this queue."""
     queue = traffic.queue
     one_server = not queue.then and queue.servers == 1
     fixed_rules = queue.policy is None and queue.discipline is None and queue.deadline == math.inf
     only_last_discarded = queue.capacity == 1 or queue.preempt in (0, 1)
     # An at-will source would wait for ever behind retries that never succeed.
-    like_sources = not any(traffic.at_will) or (all(traffic.at_will) and queue.attempts < math.inf)
-    return one_server and fixed_rules and only_last_discarded and like_sources
+    one_kind_of_source = not any(traffic.at_will) or (all(traffic.at_will) and queue.attempts < math.inf)
+    return one_server and fixed_rules and only_last_discarded and one_kind_of_source
 
 
 class RecursionEngine:
+    """The `Engine` for such queues. They have no user's function, so there is no memory and there are no calls.
+
+    If every arrival at a busy server preempts, no packet ever waits, so that queue is run with capacity 1.
+    """
+
     memory = None
     calls = ()
 
@@ -79,7 +90,7 @@ class RecursionEngine:
             cursors=np.zeros(sources, np.int64),
             gaps=block.gap,
             services=block.service,
-            coins=block.coin,
+            uniforms=block.uniform,
             losses=block.lost,
             generated=np.zeros(sources, np.int64),
             dropped=np.zeros(sources, np.int64),
@@ -105,13 +116,14 @@ class RecursionEngine:
         run["remaining"] = arrivals
         tables.generated.fill(0)
         tables.dropped.fill(0)
-        while (used_up := _advance(tables)) >= 0:
-            tables.cursors[used_up] = self._supplies[used_up].refill()
+        while (exhausted := _advance(tables)) >= 0:
+            tables.cursors[exhausted] = self._supplies[exhausted].refill()
         columns = tables.source, tables.born, tables.wait, tables.service, tables.lost
         source, born, wait, service, lost = (column[first : run["first"]] for column in columns)
         return Departures(source, born, wait, service, lost, tables.generated, tables.dropped)
 
     def _make_room(self, arrivals: int) -> None:
+        """Make sure of a row for each arrival, by moving the rows in use to the front, of larger columns if need be."""
         run, old = self._run, self._tables
         if run["end"] + arrivals < len(old.born):
             return
@@ -119,22 +131,22 @@ class RecursionEngine:
         kept = end - start
         if 2 * kept + arrivals > len(old.born):
             self._tables = old._replace(**_columns(4 * kept + arrivals + 64))
-        for name in _TAKEN:
+        for name in _COLUMNS:
             getattr(self._tables, name)[:kept] = getattr(old, name)[start:end]
         run["first"], run["end"] = 1, kept
 
 
 def _columns(rows: int) -> dict[str, Any]:
-    return {name: np.zeros(rows, kind) for name, kind in _TAKEN.items()}
+    return {name: np.zeros(rows, kind) for name, kind in _COLUMNS.items()}
 
 
-def _take_in(arrays: _Tables) -> int:
-    """Run until a source needs more packets, and give its number, or until no arrivals remain, and give -1."""
+def _recursion(arrays: _Tables) -> int:
+    """Run until a source needs new random numbers and return its number, or until no arrivals remain and return -1."""
     tables = _Tables(*addresses(arrays))
     run, finish = tables.run[0], tables.finish
     now, remaining, first, end = run.now, run.remaining, run.first, run.end
-    used_up = -1
-    while remaining and used_up < 0:
+    exhausted = -1
+    while remaining and exhausted < 0:
         source, now = tables.scheduled[1].source, tables.scheduled[1].due
         if tables.at_will:
             now = max(now, finish[end - 1])
@@ -145,11 +157,11 @@ def _take_in(arrays: _Tables) -> int:
         remaining -= 1
         tables.cursors[source] = cursor + 1
         if cursor + 1 == tables.block_size:
-            used_up = source
+            exhausted = source
 
         full = finish[max(end - tables.capacity, first - 1)] > now
-        tables.source[end] = source  # an arrival that is turned away is written past the end, and counted from there
-        row = end - (full & (tables.overwrite > 0 and tables.coins[drawn] < tables.overwrite))
+        tables.source[end] = source  # a blocked arrival is written past the end, and counted as dropped from there
+        row = end - (full & (tables.overwrite > 0 and tables.uniforms[drawn] < tables.overwrite))
         tables.dropped[tables.source[row]] += full
         start = max(now, finish[row - 1])
         service = tables.services[drawn]
@@ -161,11 +173,11 @@ def _take_in(arrays: _Tables) -> int:
         finish[row] = start + service
         end += not full
 
-    # The last row is still held: it is the arrival of this instant, or the queue was full.
+    # The last row has not left: either it is the arrival of this instant, or the queue was full.
     while first < end - 1 and finish[first] <= now:
         first += 1
     run.now, run.remaining, run.first, run.end = now, remaining, first, end
-    return used_up
+    return exhausted
 
 
-_advance = entry(_take_in, containers)
+_advance = entry(_recursion, containers)

@@ -1,6 +1,10 @@
-"""Streams of random times from any distribution of the model.
+"""Random variates for the queue simulators, and the unit of time in which they are given.
 
-A stream gives the same times however it is cut into blocks, so the size of a block never changes a run.
+Time is counted in *ticks*. In floating point 0.1 + 0.1 + 0.1 is not 0.3, so rounding would decide the order of events
+that should coincide. A tick is therefore chosen so that each of the queue's constant times is an integer number of
+ticks. Sums of integers are exact, and so are their ties. Throughout, `rate` is the number of ticks per unit of time.
+
+A stream gives the same variates however it is split into blocks, so the size of a block never changes a run.
 """
 
 import math
@@ -18,22 +22,20 @@ from analytic.distributions.phase_type import ErlangMixture, MarkovArrivals, Pha
 from analytic.jit import compiled
 from analytic.models.queue import Queue
 
-# The simulators' unit of time, chosen so that rounding never decides a tie.
-#
-# In floating point 0.1 + 0.1 + 0.1 is not 0.3. Where the queue has constant times, the simulators therefore count in
-# ticks of which each of those times is a whole number. Sums of whole numbers are exact, and so are their ties.
+Stream = Callable[[Floats], None]  # fills the array with the next variates
+Sampler = Callable[["Seed"], Stream]  # starts an independent stream, which uses the seed's children 0 and 1
 
-_MAX_TICKS = 2**26  # in a typical constant; the clock then stays exact for over 1e8 of them
+_MAX_TICKS = 2**26  # in a typical constant time; the clock then stays exact for over 1e8 such times
 
 
 def ticks_per_unit(queue: Queue) -> float:
-    """1 where there are no constant times, or they have no common measure."""
+    """The `rate` of the queue's clock. It is 1 if there are no constant times, or they are incommensurable."""
     services = [hop.service_of(source) for hop in queue.hops for source in range(len(queue.sources))]
     distributions = {id(distribution): distribution for distribution in (*queue.sources, *services)}.values()
     constants = np.concatenate([[hop.deadline for hop in queue.hops], *map(_constants, distributions)])
     atoms = np.concatenate([_atoms(distribution) for distribution in distributions])
     offsets = np.array([source.offset for source in queue.sources if isinstance(source, Periodic)])
-    # An offset drawn at random has no measure in common with anything. It must not cost the others their exact ties.
+    # An offset drawn at random is incommensurable with every other time. Leaving it out keeps the others' ties exact.
     for parts in ((constants, atoms, offsets), (constants, atoms), (constants,)):
         if rate := _common_rate(np.concatenate(parts)):
             return rate
@@ -50,53 +52,50 @@ def _constants(distribution: Arrivals) -> Floats:
 
 
 def _atoms(distribution: Arrivals) -> Floats:
-    """The likely values of a discrete SciPy distribution."""
+    """Typical values of a discrete SciPy distribution: its quantiles from 1 % to 90 %."""
     if isinstance(distribution, ScipyDistribution) and distribution.is_discrete:
         return distribution.ppf(np.linspace(0.01, 0.9, 32))
     return np.empty(0)
 
 
 def _common_rate(times: Floats) -> float | None:
-    """Ticks to the unit that make every time whole, if there is such a number."""
+    """A number of ticks per unit that makes every time an integer, or None if none is found within `_MAX_TICKS`."""
     times = np.unique(times[(times > 0) & (times < math.inf)])
     if len(times) == 0:
         return 1.0
-    # A whole number of ticks to the unit also gives the decimals back exactly, so it is tried first.
+    # An integer rate is tried first, because dividing by it gives decimal times back exactly.
     for rate in (1.0, 1 / float(times[0])):
         while rate * times[0] <= _MAX_TICKS:
-            whole = _is_whole(times * rate)
-            if whole.all():
+            is_integer = _is_integer(times * rate)
+            if is_integer.all():
                 return rate
-            rate *= _denominator(times[whole.argmin()] * rate)
+            rate *= _denominator(times[is_integer.argmin()] * rate)
     return None
 
 
 def in_ticks(constants: Floats, rate: float) -> Floats:
-    """The times in ticks, and exactly whole where only rounding kept them from it."""
+    """The times in ticks. A value within rounding error of an integer becomes that integer."""
     ticks = constants * rate
-    return np.where(_is_whole(ticks), np.rint(ticks), ticks)
+    return np.where(_is_integer(ticks), np.rint(ticks), ticks)
 
 
-def _is_whole(ticks: Floats) -> np.ndarray:
+def _is_integer(ticks: Floats) -> np.ndarray:
     nearest = np.rint(ticks)
-    with np.errstate(invalid="ignore"):  # infinity is not whole
+    with np.errstate(invalid="ignore"):  # infinity is not an integer
         return np.abs(ticks - nearest) <= 2e-15 * nearest
 
 
 def _denominator(value: float) -> float:
-    """The least power of ten or small number that makes the value whole, or infinity."""
+    """A factor that makes the value an integer: a denominator up to 10⁶, else a power of ten, else infinity."""
     simplest = Fraction(value).limit_denominator(10**6).denominator
     for factor in (simplest, *(10.0**k for k in range(7, 23))):
-        if _is_whole(value * np.array(factor)):
+        if _is_integer(value * np.array(factor)):
             return factor
     return math.inf
 
 
-Stream = Callable[[Floats], None]  # fills the array with the next times
-
-
 class Seed:
-    """A place in the tree that `SeedSequence.spawn` would grow, reached without making its other branches."""
+    """A node of the tree of seeds that `SeedSequence.spawn` would make, reached without making the other nodes."""
 
     def __init__(self, root: SeedSequence, path: tuple[int, ...] = ()) -> None:
         self._root, self._path = root, path
@@ -110,11 +109,8 @@ class Seed:
         return Generator(PCG64(sequence))
 
 
-Sampler = Callable[[Seed], Stream]
-
-
 def sampler(distribution: Arrivals, rate: float, sources: int) -> Sampler:
-    """Times in ticks, of which `rate` make a unit, for a queue with that many sources."""
+    """The sampler of a distribution's times in ticks, for a queue with that many sources."""
     match distribution:
         case ErlangMixture(branches=branches):
             weights, orders, rates = np.array(branches, dtype=float).T
@@ -166,7 +162,7 @@ def _scipy_stream(distribution: ScipyDistribution, rate: float, batch_size: int,
         while len(unused) < len(times):
             values = distribution.draw(batch_size, rng)
             if not values.min() >= 0:  # the clock would run backwards, or stop at a NaN
-                raise ValueError(f"{distribution!r:.60} drew {values.min()}, which is no time")
+                raise ValueError(f"{distribution!r:.60} drew {values.min()}, which is not a valid time")
             unused = np.concatenate([unused, in_ticks(values, rate) if distribution.is_discrete else values * rate])
         times[:] = unused[: len(times)]
         unused = unused[len(times) :]
@@ -190,20 +186,21 @@ def _markov_stream(cumulative: Floats, initial: Floats, rate: float, seed: Seed)
     def fill(times: Floats) -> None:
         nonlocal phase
         times.fill(0)
-        phase = _walk(rng, cumulative, phase, times)
+        phase = _simulate_phases(rng, cumulative, phase, times)
         times *= rate
 
     return fill
 
 
 @compiled
-def _walk(rng: Generator, cumulative: Floats, phase: int, times: Floats) -> int:
+def _simulate_phases(rng: Generator, cumulative: Floats, phase: int, times: Floats) -> int:
+    """Add the next interarrival times to `times`, one transition at a time, and return the phase reached."""
     order = len(cumulative)
     done = 0
     while done < len(times):
-        outflow = cumulative[phase, -1]
-        times[done] += rng.standard_exponential() / outflow
-        jump = np.searchsorted(cumulative[phase], (1 - rng.random()) * outflow)
-        done += jump >= order
-        phase = int(jump % order)
+        total_rate = cumulative[phase, -1]
+        times[done] += rng.standard_exponential() / total_rate
+        transition = np.searchsorted(cumulative[phase], (1 - rng.random()) * total_rate)
+        done += transition >= order
+        phase = int(transition % order)
     return phase

@@ -201,7 +201,7 @@ def test_a_function_that_fails_at_a_later_hop_is_named(engine, hop, message):
 )
 def test_what_would_never_end_is_refused(engine, queue, message, monkeypatch):
     monkeypatch.setattr(traffic, "MAX_BACKLOG", 100)
-    monkeypatch.setattr(traffic, "MAX_CARRIED", 1000)
+    monkeypatch.setattr(traffic, "MAX_PACKET_HOPS", 1000)
     with pytest.raises(ValueError, match=message):
         engine(Traffic(queue, SeedSequence(1))).advance(200)
 
