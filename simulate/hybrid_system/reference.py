@@ -1,4 +1,9 @@
-"""A hybrid system as it reads in the manual: the reference that the compiled engine must match."""
+"""The reference engine for a stochastic hybrid system: a SimPy model that the compiled engine must match.
+
+The discrete state is a continuous-time Markov chain, simulated by its holding times and its jump chain. Every age grows
+at rate 1, so it is stored as `born`, the time at which it was 0. An event's reset map sets an age to 0 or to the least
+of some ages, which sets its `born` to the present or to the latest of theirs.
+"""
 
 from bisect import bisect_right
 from collections.abc import Generator
@@ -12,27 +17,32 @@ from analytic.arrays import Floats, Integers
 from analytic.models.hybrid_system import EventTable
 
 
-class Race(NamedTuple):
-    """How the next event is drawn. State k has the events from first[k] up to first[k + 1].
+class JumpChain(NamedTuple):
+    """How the next event is drawn.
 
-    The wait is a unit exponential number over the state's outflow. The event is the first of the state's whose bound
-    is above a uniform number.
+    The holding time is a unit exponential variate divided by the state's total rate. The event is drawn by inversion: it
+    is the first of the state's events whose cumulative probability exceeds a uniform variate.
+
+    Attributes:
+        first: State k has the events from first[k] up to, but not including, first[k + 1].
+        total_rates: For each state, the sum of its events' rates.
+        cumulative: For each event, the probability of it or an earlier event of its state.
     """
 
     first: Integers
-    outflows: Floats
-    bounds: Floats
+    total_rates: Floats
+    cumulative: Floats
 
 
-def race_of(table: EventTable) -> Race:
+def jump_chain(table: EventTable) -> JumpChain:
     rates = table.numeric_rates()
     first = np.searchsorted(table.origins, np.arange(len(table.states) + 1))
     sums = [np.cumsum(rates[low:high]) for low, high in pairwise(first)]
-    return Race(first, np.array([row[-1] for row in sums]), np.concatenate([row / row[-1] for row in sums]))
+    return JumpChain(first, np.array([row[-1] for row in sums]), np.concatenate([row / row[-1] for row in sums]))
 
 
-class Settings(NamedTuple):
-    """Each setting of a monitor, in order of time: from `time` on, the source's age counts from `born`."""
+class MonitorResets(NamedTuple):
+    """Each reset of a monitor's age, in order of time: from `time` on, the source's age counts from `born`."""
 
     source: Integers
     born: Floats
@@ -40,10 +50,10 @@ class Settings(NamedTuple):
 
 
 class SimpyHybrid:
-    """An age is kept as the time at which it was 0. `visits` counts the events that happened in each state."""
+    """The first `sources` ages are the monitors. `visits` counts the events that occurred in each state."""
 
     def __init__(self, table: EventTable, sources: int) -> None:
-        self._table, self._sources, self._race = table, sources, race_of(table)
+        self._table, self._sources, self._chain = table, sources, jump_chain(table)
         self._environment = simpy.Environment()
         self._state, self._born = 0, [0.0] * len(table.names)
         self.visits = np.zeros(len(table.states), np.int64)
@@ -52,18 +62,18 @@ class SimpyHybrid:
     def now(self) -> float:
         return self._environment.now
 
-    def advance(self, waits: Floats, picks: Floats) -> Settings:
-        """One event for each unit exponential and uniform number."""
-        settings: list[tuple[int, float, float]] = []
-        self._environment.run(self._environment.process(self._events(waits, picks, settings)))
-        source, born, time = np.reshape(settings, (-1, 3)).T.copy()
-        return Settings(source.astype(np.int64), born, time)
+    def advance(self, exponentials: Floats, uniforms: Floats) -> MonitorResets:
+        """Simulate one event for each pair of a unit exponential and a uniform variate."""
+        resets: list[tuple[int, float, float]] = []
+        self._environment.run(self._environment.process(self._events(exponentials, uniforms, resets)))
+        source, born, time = np.reshape(resets, (-1, 3)).T.copy()
+        return MonitorResets(source.astype(np.int64), born, time)
 
-    def _events(self, waits: Floats, picks: Floats, settings: list[Any]) -> Generator[simpy.Event, None, None]:
-        first, outflows, bounds = self._race
-        for wait, pick in zip(waits, picks, strict=True):
-            yield self._environment.timeout(wait / outflows[self._state])
-            event = bisect_right(bounds, pick, first[self._state], first[self._state + 1])
+    def _events(self, exponentials: Floats, uniforms: Floats, resets: list[Any]) -> Generator[simpy.Event, None, None]:
+        first, total_rates, cumulative = self._chain
+        for exponential, uniform in zip(exponentials, uniforms, strict=True):
+            yield self._environment.timeout(exponential / total_rates[self._state])
+            event = bisect_right(cumulative, uniform, first[self._state], first[self._state + 1])
             born = {
                 age: max((self._born[other] for other in others), default=self.now)
                 for age, others in self._table.updates[event]
@@ -71,6 +81,6 @@ class SimpyHybrid:
             for age, time in born.items():
                 self._born[age] = time
                 if age < self._sources:
-                    settings.append((age, time, self.now))
+                    resets.append((age, time, self.now))
             self.visits[self._state] += 1
             self._state = self._table.targets[event]
