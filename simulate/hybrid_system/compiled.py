@@ -49,8 +49,8 @@ def _offsets(sizes: list[int]) -> Integers:
 def _guide_table(chain: JumpChain) -> Integers:
     """The guide table method, which finds the next event in constant expected time.
 
-    A state with n events has n entries. Entry k is the event at which to start the search for a uniform variate from k/n
-    up to (k + 1)/n.
+    A state with n events has n entries. Entry k is the event at which to start the search for a uniform variate from
+    k/n up to (k + 1)/n.
     """
     entries = []
     for low, high in pairwise(chain.first):

@@ -20,8 +20,8 @@ from analytic.models.hybrid_system import EventTable
 class JumpChain(NamedTuple):
     """How the next event is drawn.
 
-    The holding time is a unit exponential variate divided by the state's total rate. The event is drawn by inversion: it
-    is the first of the state's events whose cumulative probability exceeds a uniform variate.
+    The holding time is a unit exponential variate divided by the state's total rate. The event is drawn by inversion:
+    it is the first of the state's events whose cumulative probability exceeds a uniform variate.
 
     Attributes:
         first: State k has the events from first[k] up to, but not including, first[k + 1].

@@ -177,11 +177,8 @@ class _Hop:
         self._servers, self._capacity, self._deadline, self._candidates = traffic.limits[index]
         hop = traffic.queue.hops[index]
         rules = traffic.rules(index)
-        self._fixed_decision, self.policy, self._discipline = (
-            tuple(hop.rule),
-            rules.get("policy"),
-            rules.get("discipline"),
-        )
+        self.policy, self._discipline = rules.get("policy"), rules.get("discipline")
+        self._fixed_decision = tuple(hop.rule)  # without a policy
         self.serving: OrderedDict[_Update, None] = OrderedDict()  # the longest in service first
         self._has_deadline = hop.deadline < math.inf
         self.line = _WaitingLine(indexed=self._has_deadline or hop.policy is not None or hop.discipline is not None)
@@ -197,7 +194,7 @@ class _Hop:
     def arrive(self, packet: _Update, now: float) -> None:
         """Serve the packet if a server is free, and otherwise carry out the policy's decision."""
         packet.entered = now
-        if len(self.serving) < self._servers:
+        if len(self.serving) < self._servers:  # `has_free_server`, written out to save a call for each packet
             self._serve(packet, now)
             return
         if self._has_deadline:
@@ -267,8 +264,8 @@ class _Hop:
         if self.line.packets or (self.at_will_sources and self.at_will_sources[0].due < now):
             self.take_next(now)
         elif self.at_will_sources:
-            for source in self._ready(now):  # ready only now, so it sends in order with this instant's arrivals
-                source.wake_after(0)
+            for sender in self._ready(now):  # ready only now, so it sends in order with this instant's arrivals
+                sender.wake_after(0)
 
     def _expire(self, until: float) -> None:
         """Drop the waiting packets whose deadline is at or before `until`. Deadlines are not events of their own."""
@@ -299,8 +296,8 @@ class _Hop:
         ranks: dict[_Update | _AtWillSource, float] = {}
         for place, packet in self.line.candidates(self._candidates):
             ranks[packet] = self._rank(discipline, packet.source, place, now - packet.entered, now)
-        for place, source in enumerate(self._ready(now), len(self.line.packets)):
-            ranks[source] = self._rank(discipline, source.source, place, 0.0, now)
+        for place, sender in enumerate(self._ready(now), len(self.line.packets)):
+            ranks[sender] = self._rank(discipline, sender.source, place, 0.0, now)
         return max(ranks, key=ranks.__getitem__)  # a tie goes to the first in line
 
     def _rank(self, discipline: Rule, source: int, place: int, waited: float, now: float) -> float:
@@ -309,7 +306,7 @@ class _Hop:
         return rank(discipline.function, packet, discipline.memories)
 
     def _ready(self, now: float) -> list["_AtWillSource"]:
-        return list(takewhile(lambda source: source.due <= now, self.at_will_sources))
+        return list(takewhile(lambda sender: sender.due <= now, self.at_will_sources))
 
 
 class _Source(simpy.Event):
@@ -360,7 +357,7 @@ class _AtWillSource(_Source):
         self._hop.arrive(_Update(self.source, now, draws), now)
         self._hop.at_will_sources.remove(self)
         self.due = now + threshold
-        insort(self._hop.at_will_sources, self, key=lambda source: (source.due, source.source))
+        insort(self._hop.at_will_sources, self, key=lambda sender: (sender.due, sender.source))
         self.wake_after(threshold)
 
     def _wake(self, _: simpy.Event) -> None:

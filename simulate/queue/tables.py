@@ -76,9 +76,7 @@ class Tables(NamedTuple):
     newest_born: Floats  # by hop and source: generation time of the newest packet passed on
     sources: Records
     scheduled: Records  # a tournament tree of the sources that are not at will
-    at_will_order: (
-        Records  # a list of the others, in the order in which they become ready; the last row is its sentinel
-    )
+    at_will_order: Records  # a list of the others, in the order in which they become ready; its sentinel is last
     # The `Block`.
     gaps: Floats
     services: Floats

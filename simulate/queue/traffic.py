@@ -106,10 +106,8 @@ class Traffic:
         if in_service > MAX_BACKLOG:
             raise ValueError(f"more than {MAX_BACKLOG:,} packets are in service at once, which is too many to simulate")
         hops = len(self.limits)
-        if (in_service + waiting) * hops > MAX_PACKET_HOPS:
-            raise ValueError(
-                f"the queue is unstable or too large: its {hops} hops hold more than {MAX_PACKET_HOPS // hops:,} packets"
-            )
+        if in_service + waiting > (most := MAX_PACKET_HOPS // hops):
+            raise ValueError(f"the queue is unstable or too large: its {hops} hops hold more than {most:,} packets")
 
 
 def _check_supported(queue: Queue) -> None:
@@ -187,8 +185,8 @@ class SourceStreams:
 class _Attempts:
     """The service times and losses of one source's packets at one hop, with their retransmissions.
 
-    A packet keeps its server through its retries, and no policy or discipline can tell one attempt from the next. So the
-    attempts are drawn here and added up. The engines see one service time, and whether the last attempt failed.
+    A packet keeps its server through its retries, and no policy or discipline can tell one attempt from the next. So
+    the attempts are drawn here and added up. The engines see one service time, and whether the last attempt failed.
     """
 
     def __init__(self, service: Sampler, loss: float, attempts: float, times: Seed, channel: Seed) -> None:

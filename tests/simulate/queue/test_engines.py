@@ -1,4 +1,4 @@
-"""The two engines against each other, and what they refuse."""
+"""The SimPy model, the event loop and Lindley's recursion against each other, and the queues that they refuse."""
 
 import dataclasses
 import math
@@ -64,12 +64,12 @@ def reads_all_the_packet(packet):
 times = st.sampled_from(
     [M, two_moment(0.7, 0.3), two_moment(2, 5), deterministic(0.3), deterministic(1), empirical([0, 0.1, 0.2, 1.5])]
 )
-whole_times = st.sampled_from([deterministic(1), deterministic(2), empirical([0, 1]), empirical([0, 0, 1, 2, 5])])
-senders = st.sampled_from([at_will(), at_will(1), at_will(2), periodic(2, 1), periodic(3)])
+integer_times = st.sampled_from([deterministic(1), deterministic(2), empirical([0, 1]), empirical([0, 0, 1, 2, 5])])
+periodic_or_at_will = st.sampled_from([at_will(), at_will(1), at_will(2), periodic(2, 1), periodic(3)])
 BURSTY = markov_arrivals([[-3, 1], [1, -1.5]], [[2, 0], [0, 0.5]])
-chances = st.sampled_from([0, 0.4, 1])
+probabilities = st.sampled_from([0, 0.4, 1])
 POLICIES = [policies.priority, policies.freshest, partial(reads_all_the_state, limit=0.3)]
-rules = st.fixed_dictionaries({"preempt": chances, "replace": chances}) | st.fixed_dictionaries(
+rules = st.fixed_dictionaries({"preempt": probabilities, "replace": probabilities}) | st.fixed_dictionaries(
     {"policy": st.sampled_from(POLICIES)}
 )
 BUILT_IN = [disciplines.newest_first, disciplines.by_source, disciplines.max_age_first]
@@ -97,9 +97,9 @@ def hop_fields(draw, sources, times):
 
 @st.composite
 def queues(draw):
-    """Half of them have whole times alone, so that most events tie."""
-    kind = draw(st.sampled_from([times, whole_times]))
-    others = senders if kind is whole_times else senders | st.just(BURSTY)
+    """Half of them have only integer times, so that most events tie."""
+    kind = draw(st.sampled_from([times, integer_times]))
+    others = periodic_or_at_will if kind is integer_times else periodic_or_at_will | st.just(BURSTY)
     sources = draw(st.lists(kind | others, min_size=1, max_size=5))
     own, *later = draw(st.lists(hop_fields(len(sources), kind), min_size=1, max_size=3))
     assume(own["servers"] < math.inf or at_will() not in sources)
@@ -114,13 +114,13 @@ def test_both_engines_give_the_same_deliveries(queue, seed):
 
 
 @settings(max_examples=2 * settings().max_examples)
-@given(st.data(), st.sampled_from([times, whole_times]), st.integers(0, 99))
-def test_the_recursion_gives_them_too(data, kind, seed):
+@given(st.data(), st.sampled_from([times, integer_times]), st.integers(0, 99))
+def test_lindleys_recursion_gives_the_same_deliveries(data, kind, seed):
     at_will_sources = st.lists(st.sampled_from([at_will(), at_will(1), at_will(2)]), min_size=1, max_size=3)
     sources = data.draw(st.lists(kind | st.just(periodic(2, 1)), min_size=1, max_size=5) | at_will_sources)
     fields = data.draw(hop_fields(len(sources), kind))
     capacity = data.draw(st.sampled_from([1, 2, 3, 9, math.inf]))
-    rule = data.draw(chances), data.draw(chances)
+    rule = data.draw(probabilities), data.draw(probabilities)
     queue = Queue(sources, fields["service"], capacity, *rule, fields["loss"], attempts=fields["attempts"])
     packets = Traffic(queue, SeedSequence(seed))
     assume(follows_recursion(packets))
@@ -130,16 +130,16 @@ def test_the_recursion_gives_them_too(data, kind, seed):
 @pytest.mark.parametrize("discipline", [*BUILT_IN, disciplines.cyclic([2, 0, 0])])
 def test_a_built_in_discipline_chooses_as_if_it_ranked_every_packet(discipline):
     queue = Queue([M, deterministic(1), at_will(3)], deterministic(0.6), 12, policy=POLICIES[-1], deadline=9)
-    built_in, disguised = (
+    built_in, wrapped = (
         Traffic(dataclasses.replace(queue, discipline=given), SeedSequence(1))
         for given in (discipline, lambda packet: discipline(packet))
     )
-    assert_same_departures(compiled_engine(built_in), SimpyEngine(disguised), [2000])
+    assert_same_departures(compiled_engine(built_in), SimpyEngine(wrapped), [2000])
 
 
-def test_both_engines_agree_with_a_long_line_waiting():
-    """With a question for each waiting packet, or a search along the line, this would take hours."""
-    sometimes = partial(lambda state, share: chance(share, REFRESH, JOIN), share=0.02)
+def test_both_engines_agree_with_a_long_waiting_line():
+    """With a call of the discipline for each waiting packet, or a search along the line, this would take hours."""
+    sometimes = partial(lambda state, probability: chance(probability, REFRESH, JOIN), probability=0.02)
     later = Hop(exponential(0.01), math.inf, discipline=disciplines.newest_first)
     rules = {"policy": sometimes, "deadline": 6000, "discipline": disciplines.max_age_first, "then": [later]}
     packets = Traffic(Queue([exponential(9)] * 2, M, math.inf, **rules), SeedSequence(1))
@@ -199,7 +199,7 @@ def test_a_function_that_fails_at_a_later_hop_is_named(engine, hop, message):
         (Queue(M, deterministic(1e6), math.inf, then=[Hop(M)] * 9), "10 hops hold more than 100 packets"),
     ],
 )
-def test_what_would_never_end_is_refused(engine, queue, message, monkeypatch):
+def test_a_simulation_that_would_never_end_is_refused(engine, queue, message, monkeypatch):
     monkeypatch.setattr(traffic, "MAX_BACKLOG", 100)
     monkeypatch.setattr(traffic, "MAX_PACKET_HOPS", 1000)
     with pytest.raises(ValueError, match=message):
@@ -207,7 +207,7 @@ def test_what_would_never_end_is_refused(engine, queue, message, monkeypatch):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-def test_endless_retries_of_no_duration_do_not_stop_the_clock(engine):
+def test_unlimited_retries_of_zero_duration_do_not_stop_the_clock(engine):
     queue = Queue(M, empirical([0, 0, 1]), loss=1, attempts=math.inf, preempt=0.5)
     left = engine(Traffic(queue, SeedSequence(1))).advance(1000)
     assert (len(left.born), left.dropped[0]) == (0, 999)

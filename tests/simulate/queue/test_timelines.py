@@ -1,4 +1,4 @@
-"""Scripted timelines: each rule of the queue, on both engines, against deliveries worked out by hand."""
+"""Scripted timelines: each rule of the queue, on both engines, against deliveries that follow from the manual's rules."""
 
 import math
 from functools import partial
@@ -38,21 +38,21 @@ def engine(request):
 
 
 class Script(Traffic):
-    """Source s sends at the times `births[s]`, and then at END. `services` replaces the first hop's times."""
+    """Source s sends at the times `arrival_times[s]`, and then at END. `services` replaces the first hop's times."""
 
-    def __init__(self, queue, births, services):
+    def __init__(self, queue, arrival_times, services):
         super().__init__(queue, SeedSequence(0))
         assert self.rate == 1
-        self.births, self.services = births, services
-        self.offsets = [float(times[0]) for times in births]
+        self.arrival_times, self.services = arrival_times, services
+        self.offsets = [float(times[0]) for times in arrival_times]
 
     def supply(self, source, block):
         supply = super().supply(source, block)
-        draw, count = supply.refill, len(self.births[source])
+        draw, count = supply.refill, len(self.arrival_times[source])
 
         def refill():
             assert draw() == 0
-            block.gap[source, :count] = np.diff([*self.births[source], END])
+            block.gap[source, :count] = np.diff([*self.arrival_times[source], END])
             if self.services:
                 block.service[0, source, :count] = self.services
             return 0
@@ -61,21 +61,23 @@ class Script(Traffic):
         return supply
 
 
-def play(engine, births, service=10, **fields):
-    """(birth, reception) of each delivery. Every other packet must have been counted as dropped or lost."""
-    births = births if isinstance(births[0], list) else [births]
+def deliveries_of(engine, arrival_times, service=10, **fields):
+    """(generation time, reception time) of each delivery. Every other packet must have been counted as dropped or lost."""
+    arrival_times = arrival_times if isinstance(arrival_times[0], list) else [arrival_times]
     scripted = isinstance(service, tuple)
     times = M if scripted else [D(time) for time in service] if isinstance(service, list) else D(service)
-    queue = Queue([M] * len(births), times, **fields)
-    left = engine(Script(queue, births, service if scripted else None)).advance(sum(map(len, births)) + 1)
-    for source, own in enumerate(births):
-        assert left.dropped[source] + (left.source == source).sum() == len(own)
-    received = left.born + left.wait + left.service
-    return list(zip(left.born[~left.lost].tolist(), received[~left.lost].tolist(), strict=True))
+    queue = Queue([M] * len(arrival_times), times, **fields)
+    departures = engine(Script(queue, arrival_times, service if scripted else None)).advance(
+        sum(map(len, arrival_times)) + 1
+    )
+    for source, own in enumerate(arrival_times):
+        assert departures.dropped[source] + (departures.source == source).sum() == len(own)
+    received = departures.born + departures.wait + departures.service
+    return list(zip(departures.born[~departures.lost].tolist(), received[~departures.lost].tolist(), strict=True))
 
 
 @pytest.mark.parametrize(
-    ("fields", "births", "deliveries"),
+    ("fields", "arrival_times", "deliveries"),
     [
         ({"preempt": 1}, [0, 1], [(1, 11)]),
         ({}, [0, 1], [(0, 10)]),
@@ -92,13 +94,17 @@ def play(engine, births, service=10, **fields):
         ({"capacity": INF}, list(range(9)), [(k, 10 * k + 10) for k in range(9)]),
     ],
 )
-def test_one_server(engine, fields, births, deliveries):
-    assert play(engine, births, **fields) == deliveries
+def test_one_server(engine, fields, arrival_times, deliveries):
+    assert deliveries_of(engine, arrival_times, **fields) == deliveries
 
 
 def test_service_and_loss_for_each_source(engine):
-    births = [[0, 3], [1], [2]]
-    assert play(engine, births, [1, 10, 100], capacity=4, loss=[0, 1, 0]) == [(0, 1), (2, 111), (3, 112)]
+    arrival_times = [[0, 3], [1], [2]]
+    assert deliveries_of(engine, arrival_times, [1, 10, 100], capacity=4, loss=[0, 1, 0]) == [
+        (0, 1),
+        (2, 111),
+        (3, 112),
+    ]
 
 
 def sees_the_longest_in_service(state):
@@ -106,7 +112,7 @@ def sees_the_longest_in_service(state):
 
 
 @pytest.mark.parametrize(
-    ("fields", "births", "service", "deliveries"),
+    ("fields", "arrival_times", "service", "deliveries"),
     [
         ({}, [0, 1, 2], 10, [(0, 10), (1, 11)]),
         ({"capacity": 3}, [0, 1, 2, 3], (10, 4, 1, 1), [(1, 5), (2, 6), (0, 10)]),
@@ -116,8 +122,8 @@ def sees_the_longest_in_service(state):
         ({"capacity": 3, "policy": sees_the_longest_in_service}, [[1, 2, 4], [0]], 10, [(1, 11), (4, 14), (2, 21)]),
     ],
 )
-def test_several_servers(engine, fields, births, service, deliveries):
-    assert play(engine, births, service, **{"servers": 2, **fields}) == deliveries
+def test_several_servers(engine, fields, arrival_times, service, deliveries):
+    assert deliveries_of(engine, arrival_times, service, **{"servers": 2, **fields}) == deliveries
 
 
 def replace_for_source_2(state):
@@ -125,7 +131,7 @@ def replace_for_source_2(state):
 
 
 @pytest.mark.parametrize(
-    ("fields", "births", "deliveries"),
+    ("fields", "arrival_times", "deliveries"),
     [
         ({"capacity": 9}, [[0, 1, 3], [2]], [(0, 10), (3, 20), (2, 30)]),
         ({"capacity": 2}, [[0, 1, 3], [2]], [(0, 10), (3, 20)]),
@@ -140,8 +146,8 @@ def replace_for_source_2(state):
         ),
     ],
 )
-def test_refresh(engine, fields, births, deliveries):
-    assert play(engine, births, **{"policy": policies.freshest, **fields}) == deliveries
+def test_refresh(engine, fields, arrival_times, deliveries):
+    assert deliveries_of(engine, arrival_times, **{"policy": policies.freshest, **fields}) == deliveries
 
 
 @pytest.mark.parametrize(
@@ -157,30 +163,30 @@ def test_refresh(engine, fields, births, deliveries):
     ],
 )
 def test_disciplines(engine, discipline, order):
-    deliveries = play(engine, [[0, 3, 5], [2, 4], [1]], capacity=9, discipline=discipline)
-    assert deliveries == [(birth, 10 * k + 10) for k, birth in enumerate(order)]
+    deliveries = deliveries_of(engine, [[0, 3, 5], [2, 4], [1]], capacity=9, discipline=discipline)
+    assert deliveries == [(generated, 10 * k + 10) for k, generated in enumerate(order)]
 
 
-def test_max_age_first_serves_the_source_heard_from_longest_ago(engine):
-    deliveries = play(engine, [[1, 2, 3], [4, 5]], capacity=9, discipline=disciplines.max_age_first)
-    assert [birth for birth, _ in deliveries] == [1, 4, 2, 3, 5]
+def test_max_age_first_serves_the_source_with_the_highest_age(engine):
+    deliveries = deliveries_of(engine, [[1, 2, 3], [4, 5]], capacity=9, discipline=disciplines.max_age_first)
+    assert [generated for generated, _ in deliveries] == [1, 4, 2, 3, 5]
 
 
 def test_a_retry_keeps_the_server_and_its_elapsed_time(engine):
     policy = partial(lambda state, at: PREEMPT if state.elapsed == at else JOIN, at=25)
     rules = {"capacity": 2, "loss": [1, 0], "policy": policy}
-    assert play(engine, [[0], [5]], attempts=3, **rules) == [(5, 40)]
-    assert play(engine, [[0], [5, 25]], attempts=3, **rules) == [(25, 35), (5, 45)]
-    assert play(engine, [[0], [5, 25]], attempts=INF, **rules) == [(25, 35), (5, 45)]
+    assert deliveries_of(engine, [[0], [5]], attempts=3, **rules) == [(5, 40)]
+    assert deliveries_of(engine, [[0], [5, 25]], attempts=3, **rules) == [(25, 35), (5, 45)]
+    assert deliveries_of(engine, [[0], [5, 25]], attempts=INF, **rules) == [(25, 35), (5, 45)]
 
 
 def test_a_retry_is_no_turn(engine):
     rules = {"capacity": 9, "loss": [1, 0, 0], "attempts": 2, "discipline": disciplines.cyclic([0, 2, 1])}
-    assert play(engine, [[0], [1], [2]], **rules) == [(2, 30), (1, 40)]
+    assert deliveries_of(engine, [[0], [1], [2]], **rules) == [(2, 30), (1, 40)]
 
 
 @pytest.mark.parametrize(
-    ("hop", "births", "deliveries"),
+    ("hop", "arrival_times", "deliveries"),
     [
         (Hop(D(10)), [0, 10], [(0, 20), (10, 30)]),  # the later hop's service ends first
         (Hop(D(15)), [0, 1, 2], [(0, 25), (2, 45)]),
@@ -192,24 +198,24 @@ def test_a_retry_is_no_turn(engine):
         (Hop(D(15), policy=lambda s: PREEMPT if s.age == 20 else DROP), [0, 1], [(1, 35)]),
     ],
 )
-def test_a_second_hop(engine, hop, births, deliveries):
-    assert play(engine, births, capacity=9, then=[hop]) == deliveries
+def test_a_second_hop(engine, hop, arrival_times, deliveries):
+    assert deliveries_of(engine, arrival_times, capacity=9, then=[hop]) == deliveries
 
 
 def test_a_stale_packet_goes_on_to_the_next_hop(engine):
-    assert play(engine, [0, 1], (9, 2), servers=2, then=[Hop(D(1))]) == [(1, 4), (0, 10)]
+    assert deliveries_of(engine, [0, 1], (9, 2), servers=2, then=[Hop(D(1))]) == [(1, 4), (0, 10)]
 
 
 def test_wait_ends_at_the_first_service(engine):
-    left = engine(Script(Queue(M, D(10), 2, then=[Hop(D(15), 2)]), [[0, 1]], None)).advance(3)
-    assert (left.wait.tolist(), left.service.tolist()) == ([0, 9], [25, 30])
+    departures = engine(Script(Queue(M, D(10), 2, then=[Hop(D(15), 2)]), [[0, 1]], None)).advance(3)
+    assert (departures.wait.tolist(), departures.service.tolist()) == ([0, 9], [25, 30])
 
 
 def first(engine, queue, count):
-    """(source, birth) of the first packets to leave."""
+    """(source, generation time) of the first packets to leave."""
     traffic = Traffic(queue, SeedSequence(0))
-    left = engine(traffic).advance(count + 20)
-    return list(zip(left.source.tolist(), (left.born / traffic.rate).tolist(), strict=True))[:count]
+    departures = engine(traffic).advance(count + 20)
+    return list(zip(departures.source.tolist(), (departures.born / traffic.rate).tolist(), strict=True))[:count]
 
 
 @pytest.mark.parametrize(

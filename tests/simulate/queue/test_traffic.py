@@ -63,13 +63,15 @@ def test_a_policy_sees_round_times():
         (Queue(periodic(0.1, math.e), deterministic(0.3)), 10),
     ],
 )
-def test_ticks_take_in_every_constant(queue, rate):
+def test_every_constant_is_an_integer_number_of_ticks(queue, rate):
     assert ticks_per_unit(queue) == rate
 
 
-def test_an_odd_offset_leaves_the_ties_exact():
-    left = compiled_engine(Traffic(Queue(periodic(0.1, math.e), deterministic(0.3)), SeedSequence(0))).advance(30_000)
-    assert left.dropped[0] == pytest.approx(20_000, abs=2)
+def test_an_incommensurable_offset_leaves_the_ties_exact():
+    departures = compiled_engine(Traffic(Queue(periodic(0.1, math.e), deterministic(0.3)), SeedSequence(0))).advance(
+        30_000
+    )
+    assert departures.dropped[0] == pytest.approx(20_000, abs=2)
 
 
 @pytest.mark.parametrize(
@@ -85,20 +87,20 @@ def test_an_odd_offset_leaves_the_ties_exact():
     ],
 )
 def test_a_stream_does_not_depend_on_its_blocks(distribution):
-    whole, pieces = np.empty((2, 3000))
+    at_once, pieces = np.empty((2, 3000))
     start_stream = sampler(as_arrivals(distribution), 1, sources=20)
-    start_stream(Seed(SeedSequence(5)))(whole)
+    start_stream(Seed(SeedSequence(5)))(at_once)
     fill = start_stream(Seed(SeedSequence(5)))
     for piece in np.split(pieces, [1, 8, 1500]):
         fill(piece)
-    assert_array_equal(pieces, whole)
+    assert_array_equal(pieces, at_once)
 
 
-def fates(queue):
-    """Each packet's time in service and its fate, by source and birth."""
-    left = compiled_engine(Traffic(queue, SeedSequence(3))).advance(20_000)
-    packets = zip(left.source.tolist(), left.born.tolist(), strict=True)
-    return dict(zip(packets, zip(left.service.tolist(), left.lost.tolist(), strict=True), strict=True))
+def service_and_loss(queue):
+    """Each packet's time in service and whether it is lost, by source and generation time."""
+    departures = compiled_engine(Traffic(queue, SeedSequence(3))).advance(20_000)
+    packets = zip(departures.source.tolist(), departures.born.tolist(), strict=True)
+    return dict(zip(packets, zip(departures.service.tolist(), departures.lost.tolist(), strict=True), strict=True))
 
 
 RETRYING = Queue([M, M], erlang(0.2, 2), loss=0.7, attempts=8, then=[Hop(M, loss=0.1, attempts=2, servers=9)])
@@ -107,8 +109,8 @@ RETRYING = Queue([M, M], erlang(0.2, 2), loss=0.7, attempts=8, then=[Hop(M, loss
 @pytest.mark.parametrize(
     "rules", [{"preempt": 0.5}, {"capacity": 5, "discipline": disciplines.newest_first}, {"servers": 2, "capacity": 2}]
 )
-def test_a_packet_meets_the_same_times_and_fates_under_other_rules(rules):
-    first, second = fates(RETRYING), fates(dataclasses.replace(RETRYING, **rules))
+def test_queues_with_other_rules_get_common_random_numbers(rules):
+    first, second = service_and_loss(RETRYING), service_and_loss(dataclasses.replace(RETRYING, **rules))
     both = first.keys() & second.keys()
     assert 1000 < len(both) < len(second)
     assert all(first[packet] == second[packet] for packet in both)
@@ -117,15 +119,17 @@ def test_a_packet_meets_the_same_times_and_fates_under_other_rules(rules):
 @pytest.mark.parametrize("change", [{"attempts": 2}, {"attempts": 4}, {"loss": 0.7, "attempts": 3}])
 def test_more_attempts_or_more_loss_only_add_to_a_service(change):
     queue = Queue(M, M, loss=0.5, servers=math.inf, attempts=2 if "loss" in change else 1)
-    first, second = fates(queue), fates(dataclasses.replace(queue, **change))
+    first, second = service_and_loss(queue), service_and_loss(dataclasses.replace(queue, **change))
     added = np.array([second[packet][0] - first[packet][0] for packet in first.keys() & second.keys()])
     assert added.min() == 0 and added.max() > 0
 
 
 @pytest.mark.parametrize(("loss", "attempts"), [(0.5, 2), (0.8, 6), (0.95, math.inf), (1, 7)])
 def test_attempts_are_geometric_and_each_has_a_new_time(loss, attempts):
-    service, lost = np.array(list(fates(Queue(M, M, loss=loss, attempts=attempts, servers=math.inf)).values())).T
+    service, lost = np.array(
+        list(service_and_loss(Queue(M, M, loss=loss, attempts=attempts, servers=math.inf)).values())
+    ).T
     counts = np.arange(1, min(attempts, 500) + 1)
-    chances = -np.diff(loss ** (counts - 1.0), append=0)
-    assert stats.kstest(service[:4000], lambda x: chances @ stats.gamma.cdf(x, counts[:, None])).pvalue > 1e-4
+    probabilities = -np.diff(loss ** (counts - 1.0), append=0)
+    assert stats.kstest(service[:4000], lambda x: probabilities @ stats.gamma.cdf(x, counts[:, None])).pvalue > 1e-4
     assert stats.binomtest(int(lost.sum()), len(lost), loss**attempts).pvalue > 1e-4
