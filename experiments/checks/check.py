@@ -1,4 +1,9 @@
-"""`aoi check`: a battery of models through one solver and every independent method."""
+"""`aoi check`: runs the battery through one solver, and reports how its values compare with the other methods'.
+
+A *baseline* is a file of a solver's values, against which a later version is compared. It holds its models too, so it
+stays valid when the battery changes. Version 2 of its format added networks, the wider queues, the `shares`, and each
+case's source, which is 0 in version 1.
+"""
 
 import shlex
 from collections.abc import Iterable
@@ -14,7 +19,7 @@ from experiments.checks.comparisons import (
     BASELINE,
     SIMULATION,
     Difference,
-    Examined,
+    Outcome,
     Task,
     examine,
     run_length,
@@ -26,46 +31,7 @@ from experiments.specs.templates import Template
 from experiments.storage import check_replaceable, document_text, load_document, versions, write_text
 from experiments.workers import Advance, spread
 
-# A solver's values as a file. It holds its models too, so it stays valid when the battery changes.
-#
-# Version 2 added networks, the wider queues, shares, and each case's source, which in version 1 is 0.
-
-
-def save_baseline(path: Path, solved: Iterable[tuple[Case, Answers]]) -> None:
-    cases = [
-        {**case._asdict(), "values": [[*question, value] for question, value in answers.items()]}
-        for case, answers in solved
-    ]
-    write_text(path, document_text("baseline", {"versions": versions(), "cases": cases}))
-
-
-def load_baseline(path: Path) -> list[tuple[Case, Answers]]:
-    content = load_document(path, "baseline")
-    try:
-        stored = [(_case(entry), _answers(entry["values"])) for entry in content["cases"]]
-        if not stored or not all(answers for _, answers in stored):
-            raise ValueError("values are missing")
-    except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
-        raise ValueError(f"{path} is damaged: {error}") from None
-    return stored
-
-
-def _case(entry: dict[str, Any]) -> Case:
-    model = Template(entry["fields"], folder=None).build()  # without a folder, it can name no file of code
-    number = validation.integer("a case's number", entry["number"], 0)
-    return Case(number, entry["fields"], bool(entry["stiff"]), check_source(model, entry.get("source", 0)))
-
-
-def _answers(rows: list[list[Any]]) -> Answers:
-    answers = {}
-    for quantity, method, at, value in rows:
-        validation.one_of("quantity", quantity, (*TIMES, SHARES))
-        validation.one_of("method", method, (*FATES, "sending") if quantity == SHARES else ("mean", "var", "sf", "ppf"))
-        answers[Question(quantity, method, None if at is None else validation.number("a place", at))] = float(value)
-    return answers
-
-
-_SHOWN = 3
+_SHOWN = 3  # cases listed for the crashes, and for each comparison that fails
 
 
 class Report(NamedTuple):
@@ -74,7 +40,10 @@ class Report(NamedTuple):
 
 
 class Check:
-    """A user's solver gets the wider models, from the battery or from a baseline, only if `wider` asks for that."""
+    """One run of the command, whose options are validated on construction.
+
+    A user's solver gets the wider models, from the battery or from a baseline, only if `wider` is set.
+    """
 
     def __init__(
         self, solver: str | None, save: Path | None, against: Path | None, quick: bool, case: int | None, wider: bool
@@ -90,33 +59,33 @@ class Check:
             check_replaceable(save, "baseline")
         tasks = [Task(entry, function) for entry in battery(wider, quick and case is None)]
         if against:
-            tasks += [Task(entry, function, values) for entry, values in load_baseline(against)]
+            tasks += [Task(entry, function, values) for entry, values in _load_baseline(against)]
         self._tasks = [task for task in tasks if case in (None, task.case.number) and (wider or not task.case.wider)]
 
     def run(self, workers: int | None, advance: Advance) -> Report:
-        results: dict[int, Examined] = {}
-        for index, examined in spread(examine, self._tasks, workers):
-            results[index] = examined
+        results: dict[int, Outcome] = {}
+        for index, outcome in spread(examine, self._tasks, workers):
+            results[index] = outcome
             advance(len(results), len(self._tasks))
         done = [(task, results[index]) for index, task in enumerate(self._tasks)]
-        fresh = [(task.case, examined) for task, examined in done if not task.stored]
-        solved = [(case, examined.answers) for case, examined in fresh if examined.answers]
-        declined = [case for case, examined in fresh if not examined.answers and not examined.error]
-        crashes = [(task.case, examined.error) for task, examined in done if examined.error]
+        cases = [(task.case, outcome) for task, outcome in done if not task.stored]
+        solved = [(case, outcome.answers) for case, outcome in cases if outcome.answers]
+        declined = [case for case, outcome in cases if not outcome.answers and not outcome.error]
+        crashes = [(task.case, outcome.error) for task, outcome in done if outcome.error]
         if not self._solver:
             crashes += [(case, "no solution") for case in declined]
 
-        lines = [f"{self._solver or 'chain'} solved {len(solved)} of {len(fresh)} models and declined {len(declined)}."]
+        lines = [f"{self._solver or 'chain'} solved {len(solved)} of {len(cases)} models and declined {len(declined)}."]
         for case, error in crashes[:_SHOWN]:
-            lines += ["", f"FAIL case {case.number}: {error}", f"       {self._again(case)}"]
+            lines += ["", f"FAIL case {case.number}: {error}", f"       {self._recheck_command(case)}"]
         failed = bool(crashes) or not solved
-        for method, differences in _by_method([examined for _, examined in done]).items():
+        for method, differences in _by_comparison([outcome for _, outcome in done]).items():
             lines += ["", *self._section(method, differences)]
             failed |= any(difference.excess > 1 for difference in differences)
         if self._save and failed:
             lines += ["", f"{self._save} was not written, because the check failed."]
         elif self._save:
-            save_baseline(self._save, solved)
+            _save_baseline(self._save, solved)
         return Report([*lines, "", "The check FAILED." if failed else "The check passed."], failed)
 
     def _section(self, method: str, differences: list[Difference]) -> list[str]:
@@ -135,11 +104,11 @@ class Check:
         size = f"{difference.size:.2g} {unit}, limit {difference.limit:.2g}"
         return [
             f"     worst: {difference.question} = {difference.found:.12g} against {difference.expected:.12g} ({size})",
-            f"       {_command(difference)}",
-            f"       {self._again(difference.case, difference.compared_with == BASELINE)}",
+            f"       {_reference_command(difference)}",
+            f"       {self._recheck_command(difference.case, difference.compared_with == BASELINE)}",
         ]
 
-    def _again(self, case: Case, with_baseline: bool = False) -> str:
+    def _recheck_command(self, case: Case, with_baseline: bool = False) -> str:
         words = ["aoi", "check", "--case", str(case.number)]
         if self._solver:
             words += ["--solver", self._solver, *(["--wider"] if case.wider else [])]
@@ -155,9 +124,10 @@ def _load_solver(text: str) -> Solver:
     return UserFile(Path(file)).function(name)
 
 
-def _by_method(results: list[Examined]) -> dict[str, list[Difference]]:
-    differences = [difference for examined in results for difference in examined.differences]
-    limit = comparisons.limit(sum(difference.is_simulated for difference in differences))
+def _by_comparison(results: list[Outcome]) -> dict[str, list[Difference]]:
+    """The differences, grouped. Those from simulations get their limit here, where their number is known."""
+    differences = [difference for outcome in results for difference in outcome.differences]
+    limit = comparisons.bonferroni_limit(sum(difference.is_simulated for difference in differences))
     groups: dict[str, list[Difference]] = {}
     for difference in differences:
         judged = difference._replace(limit=limit) if difference.is_simulated else difference
@@ -165,8 +135,8 @@ def _by_method(results: list[Examined]) -> dict[str, list[Difference]]:
     return groups
 
 
-def _command(difference: Difference) -> str:
-    """One that shows the value that the solver was compared with."""
+def _reference_command(difference: Difference) -> str:
+    """A command that prints the value that the solver was compared with."""
     case, question = difference.case, difference.question
     template = Template(case.fields, folder=None)
     options = template.options()
@@ -177,3 +147,38 @@ def _command(difference: Difference) -> str:
     if difference.compared_with == SIMULATION:
         return f"aoi simulate {options} --{template.build().unit} {run_length(case)} --seed {case.number}"
     return f"aoi solve {options}" + (" --method mfq" if difference.compared_with == MFQ else "")
+
+
+def _save_baseline(path: Path, solved: Iterable[tuple[Case, Answers]]) -> None:
+    cases = [
+        {**case._asdict(), "values": [[*question, value] for question, value in answers.items()]}
+        for case, answers in solved
+    ]
+    write_text(path, document_text("baseline", {"versions": versions(), "cases": cases}))
+
+
+def _load_baseline(path: Path) -> list[tuple[Case, Answers]]:
+    content = load_document(path, "baseline")
+    try:
+        stored = [(_stored_case(entry), _stored_answers(entry["values"])) for entry in content["cases"]]
+        if not stored or not all(answers for _, answers in stored):
+            raise ValueError("values are missing")
+    except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+    return stored
+
+
+def _stored_case(entry: dict[str, Any]) -> Case:
+    model = Template(entry["fields"], folder=None).build()  # without a folder, it can name no file of code
+    number = validation.integer("a case's number", entry["number"], 0)
+    return Case(number, entry["fields"], bool(entry["stiff"]), check_source(model, entry.get("source", 0)))
+
+
+def _stored_answers(rows: list[list[Any]]) -> Answers:
+    answers = {}
+    for quantity, method, at, value in rows:
+        validation.one_of("quantity", quantity, (*TIMES, SHARES))
+        validation.one_of("method", method, (*FATES, "sending") if quantity == SHARES else ("mean", "var", "sf", "ppf"))
+        at = None if at is None else validation.number("a method's argument", at)
+        answers[Question(quantity, method, at)] = float(value)
+    return answers

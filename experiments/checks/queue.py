@@ -1,4 +1,8 @@
-"""The paper's queues written as hybrid systems, whose solver is a third exact method for them."""
+"""The checks that are specific to queues.
+
+A queue is also solved by the paper's fluid-queue method (`mfq`), in another unit of time and, if it is simple enough,
+as a stochastic hybrid system. That solver is a third exact method for the paper's queues.
+"""
 
 import dataclasses
 from collections.abc import Iterator
@@ -18,26 +22,30 @@ from experiments.checks.questions import (
     Comparison,
     KindChecks,
     Question,
+    SolvedCase,
     Solver,
-    Subject,
-    above_zero,
     answers_of,
+    mass_above_zero,
     result_of,
-    total,
+    total_mass,
 )
 
 MFQ = "mfq"
-_MAX_CAPACITY = 10
+_MAX_CAPACITY = 10  # of a queue that is written as a hybrid system
+_TIME_SCALE = 1000 / 3
 
 
 class _State(NamedTuple):
     gap: int  # the phase of the time to the next arrival
-    packets: int  # their ages are "0", "1" and so on, from the one in service
-    service: int  # its phase, and 0 at an idle server
+    packets: int  # in the system; their ages are named "0", "1" and so on, starting with the one in service
+    service: int  # the phase of the service time, or 0 if the server is idle
 
 
 def as_hybrid(queue: Queue) -> HybridSystem | None:
-    """None unless one source has one short line with phase-type times, and no packet overtakes another."""
+    """The same queue as a stochastic hybrid system, or None.
+
+    It must be PH/PH/1/K in Kendall's notation, with one source, a small K, FCFS service, and no preemption unless K = 1.
+    """
     gap, service, capacity = queue.arrivals, queue.service, queue.capacity
     if not (isinstance(gap, PhaseType) and isinstance(service, PhaseType) and capacity <= _MAX_CAPACITY):
         return None
@@ -45,12 +53,12 @@ def as_hybrid(queue: Queue) -> HybridSystem | None:
         return None
 
     def arrival(rate: float, state: _State) -> Iterator[Event]:
-        """The state already has the first phase of the next gap."""
+        """`state` already has the initial phase of the next interarrival time."""
         if state.packets == 0 or capacity == 1:
-            taken = queue.preempt if state.packets else 1
-            for phase, chance in _positive(service.alpha):
-                yield Event(rate * taken * chance, state._replace(packets=1, service=phase), {"0": 0})
-            yield Event(rate * (1 - taken), state)
+            admitted = queue.preempt if state.packets else 1
+            for phase, probability in _positive(service.alpha):
+                yield Event(rate * admitted * probability, state._replace(packets=1, service=phase), {"0": 0})
+            yield Event(rate * (1 - admitted), state)
         elif state.packets < capacity:
             yield Event(rate, state._replace(packets=state.packets + 1), {str(state.packets): 0})
         else:
@@ -58,16 +66,16 @@ def as_hybrid(queue: Queue) -> HybridSystem | None:
             yield Event(rate * (1 - queue.replace), state)
 
     def delivery(rate: float, state: _State) -> Iterator[Event]:
-        left = state.packets - 1
-        ages = {"monitor": "0"} | {str(place): str(place + 1) for place in range(left)}
-        for phase, chance in _positive(service.alpha) if left else [(0, 1.0)]:
-            yield Event(rate * chance, state._replace(packets=left, service=phase), ages)
+        remaining = state.packets - 1
+        ages = {"monitor": "0"} | {str(place): str(place + 1) for place in range(remaining)}
+        for phase, probability in _positive(service.alpha) if remaining else [(0, 1.0)]:
+            yield Event(rate * probability, state._replace(packets=remaining, service=phase), ages)
 
     def events(state: _State) -> Iterator[Event]:
         for phase, rate in _positive(gap.matrix[state.gap]):
             yield Event(rate, state._replace(gap=phase))
-        for phase, chance in _positive(gap.alpha):
-            yield from arrival(gap.exits[state.gap] * chance, state._replace(gap=phase))
+        for phase, probability in _positive(gap.alpha):
+            yield from arrival(gap.exits[state.gap] * probability, state._replace(gap=phase))
         if state.packets:
             for phase, rate in _positive(service.matrix[state.service]):
                 yield Event(rate, state._replace(service=phase))
@@ -81,58 +89,51 @@ def _positive(row: Floats) -> list[tuple[int, float]]:
     return [(phase, row[phase]) for phase in np.flatnonzero(row > 0).tolist()]
 
 
-# A queue that is slowed down has the same answers, once they are scaled back.
-
-_SLOWER = 1000 / 3
-
-
-def in_another_unit(solver: Solver, queue: Queue, source: Source, answers: Answers) -> Answers:
-    slowed = {question: _slowed_question(question) for question in answers}
-    found = answers_of(result_of(solver, _slowed_queue(queue), source), slowed.values())
-    return {asked: found[slow] / _SLOWER ** _dimension(asked) for asked, slow in slowed.items() if slow in found}
+def _in_another_unit(solver: Solver, queue: Queue, source: Source, answers: Answers) -> Answers:
+    """The answers for the queue with all times multiplied by `_TIME_SCALE`, scaled back. They should not change."""
+    scaled = {question: _scaled_question(question) for question in answers}
+    found = answers_of(result_of(solver, _scaled_queue(queue), source), scaled.values())
+    return {asked: found[new] / _TIME_SCALE ** _dimension(asked) for asked, new in scaled.items() if new in found}
 
 
-def _slowed_question(question: Question) -> Question:
-    return question._replace(at=question.at * _SLOWER) if question.method == "sf" and question.at else question
+def _scaled_question(question: Question) -> Question:
+    return question._replace(at=question.at * _TIME_SCALE) if question.method == "sf" and question.at else question
 
 
 def _dimension(question: Question) -> int:
-    """The power of time that the answer is."""
+    """The answer's dimension, as a power of time."""
     if question.method == "sf" or question.quantity == SHARES:
         return 0
     return 2 if question.method == "var" else 1
 
 
-def _slowed_queue(queue: Queue) -> Queue:
-    then = [dataclasses.replace(hop, service=_slowed(hop.service)) for hop in queue.then]
-    return dataclasses.replace(queue, arrivals=_slowed(queue.arrivals), service=_slowed(queue.service), then=then)
+def _scaled_queue(queue: Queue) -> Queue:
+    then = [dataclasses.replace(hop, service=_scaled(hop.service)) for hop in queue.then]
+    return dataclasses.replace(queue, arrivals=_scaled(queue.arrivals), service=_scaled(queue.service), then=then)
 
 
-def _slowed(times: Any) -> Any:
+def _scaled(times: Any) -> Any:
     if isinstance(times, tuple):
-        return tuple(map(_slowed, times))
+        return tuple(map(_scaled, times))
     if isinstance(times, MarkovArrivals):
-        return markov_arrivals(times.d0 / _SLOWER, times.d1 / _SLOWER)
+        return markov_arrivals(times.d0 / _TIME_SCALE, times.d1 / _TIME_SCALE)
     if period := period_of(times):
-        return periodic(period * _SLOWER)
-    return phase_type(times.alpha, times.matrix / _SLOWER)
+        return periodic(period * _TIME_SCALE)
+    return phase_type(times.alpha, times.matrix / _TIME_SCALE)
 
 
-# What a queue's answers are compared with.
-
-
-def _comparisons(subject: Subject) -> Iterator[Comparison]:
-    queue, source, answers = subject.model, subject.source, subject.answers
+def _comparisons(solved: SolvedCase) -> Iterator[Comparison]:
+    queue, source, answers = solved.model, solved.source, solved.answers
     fluid = result_of(partial(solve, method=MFQ), queue, source)
-    yield Comparison(MFQ, answers, answers_of(fluid, answers), is_rough=True)
-    yield Comparison("scaling of time", in_another_unit(subject.solver, queue, source, answers), answers)
-    if subject.stiff:
+    yield Comparison(MFQ, answers, answers_of(fluid, answers), is_dense=True)
+    yield Comparison("scaling of time", _in_another_unit(solved.solver, queue, source, answers), answers)
+    if solved.stiff:
         return
-    yield above_zero(subject.result)
-    if not any(map(period_of, queue.sources)):  # a period puts corners in the density, which spoil the rule
-        step = 0.125  # of the trapezoid rule in log x, which converges fast
-        x = subject.mean_age * np.exp(np.arange(-16, 5.5, step))
-        yield total(subject.result, "pdf", x, weights=step * x)
+    yield mass_above_zero(solved.result)
+    if not any(map(period_of, queue.sources)):  # a periodic source puts kinks in the density, which spoil the rule
+        step = 0.125  # of the trapezoidal rule in log x, which converges fast for a smooth density
+        x = solved.mean_age * np.exp(np.arange(-16, 5.5, step))
+        yield total_mass(solved.result, "pdf", x, weights=step * x)
 
 
 CHECKS = KindChecks(_comparisons, as_hybrid, system_run_length=400_000, min_tolerance=0.0, has_integer_ages=False)

@@ -90,9 +90,9 @@ def simulations(figures: Mapping[str, tuple[pd.DataFrame, Sequence[str]]], packe
     tested = {}
     for name, (data, _) in figures.items():
         rows = _beside(data, "simulate", ["mfq", "formula"])
-        rows = rows[(rows.statistic != "tail") | comparisons.testable(rows.known.fillna(0.5), packets)]
+        rows = rows[(rows.statistic != "tail") | comparisons.is_testable(rows.known.fillna(0.5), packets)]
         tested[name] = rows.assign(distance=comparisons.standard_errors(rows.known, rows.value, rows.low, rows.high))
-    limit = comparisons.limit(sum(map(len, tested.values())))
+    limit = comparisons.bonferroni_limit(sum(map(len, tested.values())))
     for name, rows in tested.items():
         columns = list(figures[name][1])
         for values, curve in rows.groupby(columns, sort=False) if len(rows) else ():

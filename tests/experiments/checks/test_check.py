@@ -66,7 +66,7 @@ def small_battery(aoi, monkeypatch):
     Path("solvers.py").write_text(SOLVERS)
 
 
-def test_a_right_solver_may_decline(aoi):
+def test_a_correct_solver_may_decline(aoi):
     report = aoi("check --solver solvers.py:paper_only --workers 1").stdout
     assert "ok   chain" in report and "declined 0" not in report
 
@@ -82,11 +82,11 @@ def test_planted_faults_are_caught_and_their_commands_reproduce_them(aoi, fault)
         aoi(line.removeprefix("aoi "))
 
 
-def test_declining_everything_is_no_pass(aoi):
+def test_a_solver_that_declines_every_model_fails(aoi):
     aoi("check --solver solvers.py:declines --workers 1", status=1)
 
 
-def test_a_baseline_notices_a_change(aoi):
+def test_a_baseline_detects_a_change(aoi):
     aoi("check --save base.json --workers 1")
     assert "ok   baseline" in aoi("check --against base.json --case 1").stdout
     baseline = json.loads(Path("base.json").read_text())

@@ -1,4 +1,4 @@
-"""Scripted timelines: each rule of the queue, on both engines, against deliveries that follow from the manual's rules."""
+"""Scripted timelines: each rule of the queue, on both engines, against the deliveries that it implies."""
 
 import math
 from functools import partial
@@ -62,7 +62,7 @@ class Script(Traffic):
 
 
 def deliveries_of(engine, arrival_times, service=10, **fields):
-    """(generation time, reception time) of each delivery. Every other packet must have been counted as dropped or lost."""
+    """(generation time, reception time) of each delivery. Every other packet must count as dropped or lost."""
     arrival_times = arrival_times if isinstance(arrival_times[0], list) else [arrival_times]
     scripted = isinstance(service, tuple)
     times = M if scripted else [D(time) for time in service] if isinstance(service, list) else D(service)
