@@ -1,12 +1,9 @@
-"""The paper's table and figures.
+"""`aoi reproduce`: the paper's table and figures, with verdicts on what the paper says about them.
 
-Each has a module with:
+reproduction  the command, the table `FIGURES`, and the README and manifest that it writes
+setting       what the figures share: the paper's queues, the run lengths, and `PaperFigure`
+verdicts      the numerical checks that every figure gets, and the rules for judging a claim
+table1, fig*  each defines the `PaperFigure` of the table or figures that it is named for
 
-    CAPTION            what it shows
-    CURVE              the columns of its data that tell one curve from another
-    studies(effort)    the queues to run
-    tabulate(results)  optional: its data, where that is not just the studies' results
-    draw(data)         the picture
-    claims(data)       optional: verdicts on what the paper says of it
-    texts(data)        optional: further files, by their suffix
+To add a figure, define its `PaperFigure` in a module here, and list it in `FIGURES`.
 """

@@ -1,4 +1,4 @@
-"""Figure 10: mean age and mean peak against the service time's variability."""
+"""Figure 10: the mean age and the mean peak age against the service time's squared coefficient of variation."""
 
 from collections.abc import Iterator
 
@@ -28,7 +28,7 @@ _CAPTION = """Mean AoI (top) and mean peak AoI (bottom) against the service scov
 _LOADS = [0.5, 1, 1.5]
 _PREEMPTIVE = "M/PH/1/1*"
 _CHOSEN = "the range of scov, 1/8 to 8"
-_ROUNDING = 1e-8
+_ROUNDING = 1e-8  # a relative variation below this counts as none
 
 
 def _studies(effort: Effort) -> list[Study]:
@@ -48,16 +48,16 @@ def _claims(data: pd.DataFrame) -> Iterator[Verdict]:
     evidence += f"where it is {percent_range(lead)} below the best of the others"
     yield claim(f"{_PREEMPTIVE} is best in both means at high scov", lead, evidence, _CHOSEN)
 
-    lag = excess.xs(data.scov.min(), level="scov").unstack("quantity")
-    listings = (
+    low_scov_excess = excess.xs(data.scov.min(), level="scov").unstack("quantity")
+    excesses = (
         f"its mean {style.NAMES[quantity]} by "
-        + ", ".join(f"{percent(share)} at ρ = {rho:g}" for rho, share in lag[quantity].items())
-        for quantity in lag
+        + ", ".join(f"{percent(fraction)} at ρ = {rho:g}" for rho, fraction in low_scov_excess[quantity].items())
+        for quantity in low_scov_excess
     )
     yield claim(
         f"{_PREEMPTIVE} does poorly at low scov, more so at high load",
-        pd.concat([lag, lag.diff().dropna()]),
-        f"at scov {data.scov.min():g} it is above the best of the others: {'; '.join(listings)}",
+        pd.concat([low_scov_excess, low_scov_excess.diff().dropna()]),
+        f"at scov {data.scov.min():g} it is above the best of the others: {'; '.join(excesses)}",
         _CHOSEN,
     )
 
@@ -76,7 +76,10 @@ def _claims(data: pd.DataFrame) -> Iterator[Verdict]:
 
 
 def _rise(queue: str, quantity: str, means: pd.DataFrame) -> Verdict:
-    """Each point is set against the highest before it, so that a slow fall counts in full."""
+    """The claim that a mean rises with scov.
+
+    Each point is compared with the highest before it, so that a slow fall counts in full.
+    """
     curves = means.loc[quantity, queue].unstack("rho")
     margins = (curves / curves.cummax().shift() - 1).iloc[1:]
     evidence = f"from end to end it rises by {percent_range(curves.iloc[-1] / curves.iloc[0] - 1)}; "

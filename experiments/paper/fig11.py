@@ -1,4 +1,4 @@
-"""Figure 11: which queue has the lowest mean age."""
+"""Figure 11: the queue with the lowest mean age, as a map over the load and the service scov."""
 
 from collections.abc import Iterator
 
@@ -25,18 +25,19 @@ def _studies(effort: Effort) -> list[Study]:
     return [effort.lines(FOUR_QUEUES, grid), effort.markers(FOUR_QUEUES, product(rho=_LOADS, scov=_SCOVS))]
 
 
-def _contests(data: pd.DataFrame) -> dict[str, pd.DataFrame]:
+def _panel_means(data: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """For each panel's title, the mean age of each queue that it compares."""
     means = solved_means(data, ["scov", "rho"], "queue")
     return {"all four queues": means, "without M/PH/1/1*": means.drop(columns="M/PH/1/1*")}
 
 
 def _lead(means: pd.DataFrame, queue: str) -> pd.DataFrame:
-    """By what share the queue is below the best of the others, by scov and load."""
+    """The fraction by which the queue's mean age is below the best of the others, by scov and load."""
     return (1 - means[queue] / means.drop(columns=queue).min(axis=1)).unstack()
 
 
 def _claims(data: pd.DataFrame) -> Iterator[Verdict]:
-    four, three = _contests(data).values()
+    four, three = _panel_means(data).values()
     lead = _lead(four, "M/PH/1/1*")
     lead = lead[lead.index > 1]
     evidence = f"best at {(lead > 0).sum(axis=None)} of {lead.size} points with scov above 1, "
@@ -45,22 +46,22 @@ def _claims(data: pd.DataFrame) -> Iterator[Verdict]:
 
     for load, place, queue in (("high", -1, "M/PH/1/1"), ("low", 0, "M/PH/1/2*")):
         lead = _lead(four, queue).iloc[0]
-        won = lead.index[lead > 0]
+        best_at = lead.index[lead > 0]
         evidence = f"at scov {lead.name:g} and ρ = {_LOADS[place]} it leads the others by {percent(lead.iloc[place])}"
-        if len(won):
-            evidence += f"; at that scov it is best from ρ = {won.min():.2g} to {won.max():.2g}"
+        if len(best_at):
+            evidence += f"; at that scov it is best from ρ = {best_at.min():.2g} to {best_at.max():.2g}"
         yield claim(f"At low scov and {load} load {queue} is best", lead.iloc[place], evidence, _CHOSEN)
 
     yield _border_claim(_lead(three, "M/PH/1/1").apply(_border, axis=1).dropna())
 
-    lag = -_lead(three, "M/PH/1/2")
-    evidence = f"best at {(lag <= 0).sum(axis=None)} of {lag.size} points, even without M/PH/1/1*; "
-    evidence += f"it is {percent_range(lag)} above the best"
-    yield claim("M/PH/1/2 is never best", lag, evidence, _CHOSEN)
+    excess = -_lead(three, "M/PH/1/2")
+    evidence = f"best at {(excess <= 0).sum(axis=None)} of {excess.size} points, even without M/PH/1/1*; "
+    evidence += f"it is {percent_range(excess)} above the best"
+    yield claim("M/PH/1/2 is never best", excess, evidence, _CHOSEN)
 
 
 def _border(lead: pd.Series) -> float:
-    """The load from which a queue leads, interpolated; NaN if that lies outside the map."""
+    """The load from which a queue is the best, by linear interpolation. NaN if that is outside the map."""
     first = int(np.argmax(lead > 0))
     near = lead.iloc[first - 1 : first + 1]
     return float(np.interp(0, near, near.index)) if first else np.nan
@@ -82,9 +83,9 @@ def _border_claim(borders: pd.Series) -> Verdict:
 
 
 def _interpolated(grid: pd.DataFrame, scovs: np.ndarray, loads: np.ndarray) -> np.ndarray:
-    """Load × mean is smooth down to low loads, and ranks the queues as the mean does.
+    """Load × mean age on a finer grid. That product is smooth at low loads, and ranks the queues as the mean does.
 
-    The interpolation is linear, because a spline's overshoot can invent a region for a queue that never wins.
+    The interpolation is linear, because a spline's overshoot can create a region for a queue that is never the best.
     """
     return RectBivariateSpline(np.log(grid.index), grid.columns, grid * grid.columns, kx=1, ky=1)(np.log(scovs), loads)
 
@@ -92,11 +93,11 @@ def _interpolated(grid: pd.DataFrame, scovs: np.ndarray, loads: np.ndarray) -> n
 def _draw(data: pd.DataFrame) -> Figure:
     figure, axes = style.panels(1, 2, size=(4.4, 3.6), sharey=True)
     patches, loads, scovs = {}, np.linspace(*_LOADS, 400), np.geomspace(*_SCOVS, 400)
-    for k, (ax, (title, means)) in enumerate(zip(axes, _contests(data).items(), strict=True)):
+    for k, (ax, (title, means)) in enumerate(zip(axes, _panel_means(data).items(), strict=True)):
         smooth = {queue: _interpolated(means[queue].unstack(), scovs, loads) for queue in means}
         for j, (queue, hatch) in enumerate(zip(FOUR_QUEUES, ["", "//", "xx", ".."], strict=True)):
-            rivals = np.min([values for name, values in smooth.items() if name != queue], axis=0)
-            if queue in smooth and (lead := rivals - smooth[queue]).max() > 0:
+            best_other = np.min([values for name, values in smooth.items() if name != queue], axis=0)
+            if queue in smooth and (lead := best_other - smooth[queue]).max() > 0:
                 ax.contourf(loads, scovs, lead, [0, np.inf], colors=[style.colour(j)], hatches=[hatch], alpha=0.6)
                 ax.contour(loads, scovs, lead, [0], colors="black", linewidths=0.8)
                 patches[queue] = Patch(facecolor=style.colour(j), hatch=hatch, alpha=0.6, label=queue)

@@ -1,4 +1,4 @@
-"""Figure 12: the mean age against the arrivals' variability."""
+"""Figure 12: the mean age against the interarrival time's squared coefficient of variation."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""Figure 2: a sample path."""
+"""Figure 2: a sample path of the age."""
 
 from collections.abc import Iterator
 
@@ -14,9 +14,10 @@ from simulate.statistics.sample import Measured
 _CAPTION = """The age along the paper's sample path, from the code that measures simulations and logs. Packets arrive at
 3, 5, 9, 11 and 20; the third preempts the second."""
 
-# A packet born and received at 0 sets Δ(0) = 0.
+# Generation and reception times. A packet that is generated and received at 0 sets Δ(0) = 0.
 _BORN, _RECEIVED, _PREEMPTED = [0, 3, 9, 11, 20], [0, 7, 13, 17, 22], 5
 _PRINTED_PEAKS = [7, 10, 8, 11]
+_MARKERS = [("peak", "o", "peak AoI"), ("arrival", "^", "arrival"), ("preempted", "X", "arrival, later preempted")]
 
 
 def _tabulate(results: pd.DataFrame) -> pd.DataFrame:
@@ -34,20 +35,15 @@ def _claims(data: pd.DataFrame) -> Iterator[Verdict]:
 def _draw(data: pd.DataFrame) -> Figure:
     figure, (ax,) = style.panels(1, 1, size=(7.5, 3.4))
     path = data[data.statistic.isin(["start", "peak"])]
-    ax.plot(
-        [*path["at"], path["at"].iloc[-1] + 2], [*path.value, path.value.iloc[-1] + 2], label="AoI", **style.stroke(0)
-    )
-    for k, (kind, marker, label) in enumerate(
-        [("peak", "o", "peak AoI"), ("arrival", "^", "arrival"), ("preempted", "X", "arrival, later preempted")], 1
-    ):
+    times, ages = path["at"].tolist(), path.value.tolist()
+    ax.plot([*times, times[-1] + 2], [*ages, ages[-1] + 2], label="AoI", **style.stroke(0))
+    for k, (kind, marker, label) in enumerate(_MARKERS, 1):
         rows = where(data, statistic=kind)
         ax.plot(
             rows["at"], rows.value, marker, color=style.colour(k), label=label, clip_on=False, zorder=3, markersize=7
         )
-    starts = where(data, statistic="start").iloc[1:]
-    for j, (start, peak) in enumerate(
-        zip(starts.itertuples(), where(data, statistic="peak").itertuples(), strict=True), 1
-    ):
+    starts, peaks = where(data, statistic="start").iloc[1:], where(data, statistic="peak")
+    for j, (start, peak) in enumerate(zip(starts.itertuples(), peaks.itertuples(), strict=True), 1):
         ax.plot([start.at - start.value, start.at], [0, start.value], color="0.6", linestyle=":", linewidth=1)
         ax.annotate(rf"$\Phi_{j}$", (peak.at, peak.value), (0, 7), textcoords="offset points", ha="center")
         ax.annotate(f"$D_{j}$", (start.at, start.value), (5, -9), textcoords="offset points")

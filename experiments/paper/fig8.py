@@ -1,4 +1,4 @@
-"""Figure 8: the mean age against the chance of preemption or replacement."""
+"""Figure 8: the mean age against the preemption probability p and the replacement probability r."""
 
 import math
 from collections.abc import Iterator
@@ -16,6 +16,7 @@ _CAPTION = """Mean AoI against the preemption probability p (a, b) and the repla
 scovs 0.25, 0.5 and 2 are *chosen*."""
 
 _PREEMPTIVE, _REPLACING = "M/PH/1/1/P(p)", "M/PH/1/2/R(r)"
+# The grid variable `chance` is p or r. It names a column of fig8.csv.
 _QUEUES = {_PREEMPTIVE: poisson(preempt="chance"), _REPLACING: poisson(capacity=2, replace="chance")}
 _SETTINGS = {"rho": [1.0, 2.0], "scov": [0.25, 0.5, 2]}
 _CHOSEN = f"the service scovs {', '.join(map(str, _SETTINGS['scov']))}"
@@ -32,11 +33,11 @@ def _claims(data: pd.DataFrame) -> Iterator[Verdict]:
     by_p, by_r = (solved_means(data, "chance", ["rho", "scov"], queue=queue) for queue in _QUEUES)
     best = by_p.idxmin()
     gain = 1 - by_p.min() / by_p.loc[[0, 1]].min()
-    listing = "; ".join(f"{p:.2f} at ρ = {rho:g}, scov {scov:g}" for (rho, scov), p in best.items())
+    cases = "; ".join(f"{p:.2f} at ρ = {rho:g}, scov {scov:g}" for (rho, scov), p in best.items())
     yield claim(
         "The best p can lie between 0 and 1, and depends on load and scov",
         [gain.max(), best.max() - best.min()],
-        f"best p on the grid: {listing}. It gains up to {percent(gain.max())} on the better of p = 0 and p = 1",
+        f"best p on the grid: {cases}. It gains up to {percent(gain.max())} on the better of p = 0 and p = 1",
         _CHOSEN,
     )
 
@@ -48,11 +49,11 @@ def _claims(data: pd.DataFrame) -> Iterator[Verdict]:
     )
 
     excess = by_p.loc[1] / by_p.min() - 1
-    listing = "; ".join(f"{percent(share)} at ρ = {rho:g}, scov {scov:g}" for (rho, scov), share in excess.items())
+    cases = "; ".join(f"{percent(fraction)} at ρ = {rho:g}, scov {scov:g}" for (rho, scov), fraction in excess.items())
     yield claim(
         "Full preemption does worse at high load and low scov",
         excess[2, 0.25] - excess.drop((2, 0.25)),
-        f"the mean AoI at p = 1 is above that at the best p by {listing}",
+        f"the mean AoI at p = 1 is above that at the best p by {cases}",
         _CHOSEN,
     )
 

@@ -20,7 +20,8 @@ service. The paper cites its upper bound without the formula, so this one is a r
 compared with the cited text."""
 
 _CONSTANT, _RATE, _LIMIT = "E2/D/1/1", 0.45, 5.0
-_CLOSE, _LOOSE = 0.02, 1.25  # an error in probability, and a ratio
+# Thresholds for the claims: the absolute error of a good approximation, and the ratio above which a bound is loose.
+_CLOSE, _LOOSE = 0.02, 1.25
 _RANGES = "λ from 0.2 to 1 and x from 0 to 10"
 
 
@@ -44,10 +45,11 @@ def _studies(effort: Effort) -> list[Study]:
 
 
 def _tabulate(results: pd.DataFrame) -> pd.DataFrame:
+    """The tail probabilities, with the exact formula and the upper bound for constant service at each point."""
     tails = where(results, statistic="tail")
-    places = tails.drop_duplicates(["rate", "at"]).assign(queue=_CONSTANT, low=np.nan, high=np.nan)
+    points = tails.drop_duplicates(["rate", "at"]).assign(queue=_CONSTANT, low=np.nan, high=np.nan)
     formulas = [
-        places.assign(method=method, value=[formula(row.rate, 2, 1, row.at) for row in places.itertuples()])
+        points.assign(method=method, value=[formula(row.rate, 2, 1, row.at) for row in points.itertuples()])
         for method, formula in (("formula", constant_service_tail), ("bound", constant_service_bound))
     ]
     return pd.concat([tails, *formulas], ignore_index=True)

@@ -1,4 +1,9 @@
-"""What the figures share: the paper's queues, the effort to spend, and the drawing of a curve."""
+"""What the figures share: the paper's queues, the run lengths and grids, and helpers for their data and panels.
+
+Queues are named in Kendall's notation. A star means that an arrival always preempts the packet in service (capacity 1)
+or replaces the waiting one (capacity 2). The mean service time is 1, so the load `rho` is the arrival rate. `scov` and
+`arrival_scov` are the squared coefficients of variation of the service time Θ and the interarrival time Λ.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -19,6 +24,7 @@ MEAN = {"aoi": r"mean AoI $E[\Delta]$", "peak": r"mean peak AoI $E[\Phi]$"}
 
 
 def poisson(**rules: Any) -> Template:
+    """An M/PH/1 queue with these further fields."""
     return Template({"arrivals": "exponential(rate=rho)", "service": _SERVICE, **rules})
 
 
@@ -36,6 +42,8 @@ BUFFERLESS = {
 
 @dataclass(frozen=True)
 class Effort:
+    """The options that set how long the runs and how fine the grids are. Manifests store these fields by name."""
+
     quick: bool
     seed: int
     engine: str
@@ -45,7 +53,7 @@ class Effort:
         return (10_000 if self.quick else 300_000) * (30 if self.engine == "compiled" else 1)
 
     def points(self, intervals: int) -> int:
-        """Points on a line of that many intervals, of which a quick run takes a quarter."""
+        """The number of points on a grid of that many intervals. A quick run takes a quarter of the intervals."""
         return intervals // (4 if self.quick else 1) + 1
 
     def lines(
@@ -83,13 +91,14 @@ class PaperFigure(NamedTuple):
 
 
 def where(data: pd.DataFrame, **equal: Any) -> pd.DataFrame:
+    """The rows in which these columns have these values."""
     for column, value in equal.items():
         data = data[data[column] == value]
     return data
 
 
 def solved_means(data: pd.DataFrame, index: str | list[str], columns: str | list[str], **equal: Any) -> pd.DataFrame:
-    """The paper's method's values as a matrix."""
+    """The values of the paper's method, `mfq`, as a pivot table."""
     return where(data, method="mfq", **equal).pivot(index=index, columns=columns, values="value")
 
 
@@ -99,6 +108,7 @@ def markdown_table(head: Sequence[str], rows: Sequence[Sequence[str]], alignment
 
 
 def curve(ax: Axes, k: int, label: str, x: str, rows: pd.DataFrame) -> None:
+    """Draw curve k of a panel: the solver's rows as a line, and the simulated rows as markers."""
     style.series(ax, k, label, x, where(rows, method="mfq"), where(rows, method="simulate"))
 
 
@@ -107,7 +117,7 @@ def name_panel(ax: Axes, k: int, text: str) -> None:
 
 
 def scov_axis(ax: Axes, axis: str = "x") -> None:
-    """Powers of two, written as fractions."""
+    """A logarithmic axis with ticks at the powers of two, written as fractions."""
     ticks = {1 / 8: "1/8", 1 / 4: "1/4", 1 / 2: "1/2", 1: "1", 2: "2", 4: "4", 8: "8"}
     ax.set(**{f"{axis}scale": "log", f"{axis}ticks": list(ticks), f"{axis}ticklabels": list(ticks.values())})
     ax.minorticks_off()

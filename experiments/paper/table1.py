@@ -1,4 +1,4 @@
-"""Table 1: two moments of the age against published closed forms."""
+"""Table 1: the first two moments of the age, compared with the printed values and with published closed forms."""
 
 from collections.abc import Iterator
 
@@ -38,7 +38,7 @@ _PRINTED = {
 }
 _MOMENTS = {"mean": "E[Δ]", "second_moment": "E[Δ²]"}
 _METHODS = {"printed": "printed", "formula": "closed form", "mfq": "solver", "simulate": "simulated"}
-_HALF_A_DIGIT = 0.5e-4 + 1e-12  # 14.53125 is printed as 14.5312
+_HALF_A_DIGIT = 0.5e-4 + 1e-12  # the rounding of four decimals, ties included: 14.53125 is printed as 14.5312
 
 
 def _studies(effort: Effort) -> list[Study]:

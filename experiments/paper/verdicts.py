@@ -1,4 +1,9 @@
-"""Verdicts, and those that every figure gets: solver against simulation, and solver against solver."""
+"""Verdicts on the paper's figures, which are of two kinds.
+
+A *numerical check* compares two values that should agree. Every figure gets those of the two exact methods against each
+other, and of the solver against simulation. A *claim* is a qualitative statement in the paper's text, and is judged by
+the size of the effect in the figure's data.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from enum import StrEnum
@@ -10,11 +15,12 @@ from numpy.typing import ArrayLike
 
 from experiments.checks import comparisons
 
-_SOLVERS_AGREE = 1e-8
+SLIGHT = 0.01  # an exception below this fraction of the value could hardly be seen in the paper's figures
+_SOLVER_TOLERANCE = 1e-8
 
 
 class Finding(StrEnum):
-    """The first two are for numerical checks, the others for claims in words. The values are stored."""
+    """The first two are for numerical checks, and the others for claims. Manifests store the values."""
 
     AGREES = "agrees"
     DISAGREES = "DISAGREES"
@@ -26,11 +32,17 @@ class Finding(StrEnum):
 
 
 class Verdict(NamedTuple):
-    """A numerical check that disagrees is our fault or a misprint; a verdict on a claim in words is a result.
+    """The outcome of a numerical check or of a claim. Manifests store these fields by name.
+
+    A check that disagrees means a bug here or a misprint in the paper. A verdict on a claim is a result, whatever it is.
 
     Attributes:
+        subject: What was checked or claimed.
+        finding: Whether it agrees, or how far it holds.
         evidence: Computed from the data, with the size of the effect.
-        chosen: The settings and limits that the verdict rests on and that the paper's text does not give.
+        chosen: The settings and thresholds that the verdict rests on and that the paper's text does not give.
+        figure: The name of the figure.
+        solver_gap: For the check of `mfq` against `chain`, their largest difference.
     """
 
     subject: str
@@ -46,7 +58,7 @@ class Verdict(NamedTuple):
 
     @property
     def holds(self) -> bool:
-        """Whether it does so without any reservation."""
+        """Whether it agrees or holds without any reservation."""
         return self.finding in (Finding.AGREES, Finding.HOLDS)
 
     def __str__(self) -> str:
@@ -55,11 +67,12 @@ class Verdict(NamedTuple):
 
 
 def check(subject: str, agrees: bool | np.bool_, evidence: str) -> Verdict:
+    """The verdict of a numerical check."""
     return Verdict(subject, Finding.AGREES if agrees else Finding.DISAGREES, evidence)
 
 
 def read_verdict(fields: Mapping[str, Any], version: int) -> Verdict:
-    """From a reproduction's manifest. Version 1 has two flags in place of the finding."""
+    """A verdict from a manifest of that version. Version 1 has two flags in place of the finding."""
     fields = dict(fields)
     if version == 1:
         yes, no = (Finding.AGREES, Finding.DISAGREES) if fields.pop("numerical") else (Finding.HOLDS, Finding.FAILS)
@@ -68,8 +81,8 @@ def read_verdict(fields: Mapping[str, Any], version: int) -> Verdict:
     return Verdict(**fields)
 
 
-def _beside(data: pd.DataFrame, method: str, references: Sequence[str]) -> pd.DataFrame:
-    """The method's rows, with the reference's value as `known`; NaN where there is none."""
+def _with_reference(data: pd.DataFrame, method: str, references: Sequence[str]) -> pd.DataFrame:
+    """The method's rows, with a reference method's value in the column `known`; NaN where there is none."""
     keys = [column for column in data if column not in ("method", "value", "low", "high")]
     known = (
         data[data.method.isin(references)].drop_duplicates(keys)[[*keys, "value"]].rename(columns={"value": "known"})
@@ -77,19 +90,23 @@ def _beside(data: pd.DataFrame, method: str, references: Sequence[str]) -> pd.Da
     return data[data.method == method].merge(known, how="left")
 
 
-def solvers(data: pd.DataFrame) -> Iterator[Verdict]:
-    if len(both := _beside(data, "exact", ["mfq"])):
+def compare_solvers(data: pd.DataFrame) -> Iterator[Verdict]:
+    """The check of the chain method against the paper's method, if the figure has both."""
+    if len(both := _with_reference(data, "exact", ["mfq"])):
         gaps = (both.value - both.known).abs() / both.value.where(both.statistic != "tail", 1)
         worst = gaps.max(skipna=False)
         evidence = f"largest difference {worst:.1e} in {len(gaps):,} values (relative; absolute for probabilities)"
-        yield check("`mfq` against `chain`", worst <= _SOLVERS_AGREE, evidence)._replace(solver_gap=float(worst))
+        yield check("`mfq` against `chain`", worst <= _SOLVER_TOLERANCE, evidence)._replace(solver_gap=float(worst))
 
 
-def simulations(figures: Mapping[str, tuple[pd.DataFrame, Sequence[str]]], packets: int) -> Iterator[Verdict]:
-    """A verdict for each curve, given each figure's data and the columns that tell its curves apart."""
+def compare_simulations(figures: Mapping[str, tuple[pd.DataFrame, Sequence[str]]], packets: int) -> Iterator[Verdict]:
+    """A check for each simulated curve, with one Bonferroni limit for the points of all figures together.
+
+    `figures` has each figure's data, and the columns that identify a curve.
+    """
     tested = {}
     for name, (data, _) in figures.items():
-        rows = _beside(data, "simulate", ["mfq", "formula"])
+        rows = _with_reference(data, "simulate", ["mfq", "formula"])
         rows = rows[(rows.statistic != "tail") | comparisons.is_testable(rows.known.fillna(0.5), packets)]
         tested[name] = rows.assign(distance=comparisons.standard_errors(rows.known, rows.value, rows.low, rows.high))
     limit = comparisons.bonferroni_limit(sum(map(len, tested.values())))
@@ -99,23 +116,20 @@ def simulations(figures: Mapping[str, tuple[pd.DataFrame, Sequence[str]]], packe
             parts = (v if isinstance(v, str) else f"{c} = {v:g}" for c, v in zip(columns, values, strict=True))
             worst = np.max(curve.distance)
             evidence = f"{len(curve)} points, at most {worst:.1f} standard errors apart (limit {limit:.1f})"
-            yield check(f"solver against simulation: {', '.join(parts)}", worst <= limit, evidence)._replace(
-                figure=name
-            )
-
-
-# Judging what the paper says in words, by the size of the effect.
-
-SLIGHT = 0.01  # an exception under this share of the value could hardly be seen in the paper's figures
+            subject = f"solver against simulation: {', '.join(parts)}"
+            yield check(subject, worst <= limit, evidence)._replace(figure=name)
 
 
 def claim(subject: str, margins: ArrayLike, evidence: str, chosen: str = "") -> Verdict:
-    """`margins` has an entry for each case tried: by what share the claim is met there, or missed if negative."""
+    """The verdict on a claim.
+
+    `margins` has an entry for each case tried: the relative amount by which the claim holds there, or fails if negative.
+    """
     return Verdict(subject, finding(margins), evidence, chosen=chosen)
 
 
 def finding(margins: ArrayLike) -> Finding:
-    """A claim does not hold only if it is missed in most cases, and clearly so in some."""
+    """A claim fails only if most margins are not positive, and some are negative by `SLIGHT` or more."""
     each = np.asarray(margins, dtype=float)
     if (each > 0).all():
         return Finding.HOLDS
@@ -129,12 +143,12 @@ def of_readings(*findings: Finding) -> Finding:
     return findings[0] if len(set(findings)) == 1 else Finding.AMBIGUOUS
 
 
-def percent(share: float) -> str:
-    """With two digits, or to the whole per cent where that is more."""
-    return f"{100 * share:.2g} %" if abs(share) < 0.1 else f"{100 * share:.0f} %"
+def percent(fraction: float) -> str:
+    """As a percentage: with two significant digits below 10 %, and as an integer from there on."""
+    return f"{100 * fraction:.2g} %" if abs(fraction) < 0.1 else f"{100 * fraction:.0f} %"
 
 
-def percent_range(shares: ArrayLike) -> str:
-    values = np.asarray(shares, dtype=float)
+def percent_range(fractions: ArrayLike) -> str:
+    values = np.asarray(fractions, dtype=float)
     least, most = percent(float(values.min())), percent(float(values.max()))
     return most if least == most else f"{least} to {most}"

@@ -1,4 +1,4 @@
-"""The verdicts on the paper's words, from the stored data of its figures."""
+"""The verdicts on the paper's qualitative claims, from the stored data of its figures."""
 
 import re
 from pathlib import Path
@@ -26,7 +26,7 @@ def claims(figure, change=lambda data: data):
         ([0.2, -0.1, -0.05], Finding.FAILS),
     ],
 )
-def test_only_a_clear_miss_in_most_cases_does_not_hold(margins, expected):
+def test_a_claim_fails_only_if_most_margins_are_negative_and_some_clearly_so(margins, expected):
     assert finding(margins) is expected
 
 

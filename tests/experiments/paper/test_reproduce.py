@@ -15,7 +15,7 @@ from experiments.studies import jobs
 
 
 @pytest.fixture(autouse=True)
-def cheaply(monkeypatch):
+def short_runs(monkeypatch):
     """Short compiled runs. Every picture is made, but only those of Figure 2 are rendered, which is the slow part."""
     render = Figure.savefig
 
