@@ -68,14 +68,15 @@ class Check:
             results[index] = outcome
             advance(len(results), len(self._tasks))
         done = [(task, results[index]) for index, task in enumerate(self._tasks)]
-        cases = [(task.case, outcome) for task, outcome in done if not task.stored]
-        solved = [(case, outcome.answers) for case, outcome in cases if outcome.answers]
-        declined = [case for case, outcome in cases if not outcome.answers and not outcome.error]
+        from_battery = [(task.case, outcome) for task, outcome in done if not task.stored]
+        solved = [(case, outcome.answers) for case, outcome in from_battery if outcome.answers]
+        declined = [case for case, outcome in from_battery if not outcome.answers and not outcome.error]
         crashes = [(task.case, outcome.error) for task, outcome in done if outcome.error]
         if not self._solver:
             crashes += [(case, "no solution") for case in declined]
 
-        lines = [f"{self._solver or 'chain'} solved {len(solved)} of {len(cases)} models and declined {len(declined)}."]
+        solver = self._solver or "chain"
+        lines = [f"{solver} solved {len(solved)} of {len(from_battery)} models and declined {len(declined)}."]
         for case, error in crashes[:_SHOWN]:
             lines += ["", f"FAIL case {case.number}: {error}", f"       {self._recheck_command(case)}"]
         failed = bool(crashes) or not solved

@@ -35,7 +35,7 @@ from experiments.specs.templates import Template
 from simulate import run
 from simulate.statistics.estimates import BATCHES
 
-FALSE_ALARM = 0.001  # the probability that a correct solver fails any of its comparisons with simulations
+FALSE_ALARM = 0.001  # bounds the probability that a correct solver fails any comparison with a simulation
 _MIN_EVENTS = 200  # Student's t does not hold for an event that is seen only a few times
 
 BASIC_RUN = 1_000_000  # the length of a simulation, in packets or slots
@@ -95,7 +95,7 @@ def examine(task: Task) -> Outcome:
         return examination.against_baseline(task.stored) if task.stored else examination.against_all()
     except MemoryError:
         raise
-    except (Exception, SystemExit) as error:  # a solver's crash is reported as a failed case
+    except (Exception, SystemExit) as error:  # a crash is reported as a failed case
         return Outcome({}, [], repr(error))
 
 
@@ -145,16 +145,15 @@ class _Examination:
             yield from self._compare("chain", answers, answers_of(exact, answers), strict=False)
         formulas = {_FORMULAS[name]: value for name, value in closed_form(model, source).items() if name in _FORMULAS}
         yield from self._compare("closed forms", answers_of(self._result, formulas), formulas, strict)
-        subject = SolvedCase(model, source, self._case.stiff, self._solver, self._result, answers, exact.aoi.mean())
-        for name, found, expected, is_dense in self._checks.comparisons(subject):
+        solved = SolvedCase(model, source, self._case.stiff, self._solver, self._result, answers, exact.aoi.mean())
+        for name, found, expected, is_dense in self._checks.comparisons(solved):
             yield from self._compare(name, found, expected, strict and not is_dense)
         yield from self._simulated(SIMULATION, model, run_length(self._case), answers)
         if system := self._checks.as_system(model):
             expected = answers_of(result_of(solve, system, source), answers)
             yield from self._compare(system.noun, answers, expected, strict)
-            yield from self._simulated(
-                f"{SIMULATION} of the {system.noun}", system, self._checks.system_run_length, answers
-            )
+            name = f"{SIMULATION} of the {system.noun}"
+            yield from self._simulated(name, system, self._checks.system_run_length, answers)
 
     def _compare(self, method: str, found: Answers, expected: Answers, strict: bool) -> Iterator[Difference]:
         for question in (question for question in found if question in expected):

@@ -44,7 +44,7 @@ class _State(NamedTuple):
 def as_hybrid(queue: Queue) -> HybridSystem | None:
     """The same queue as a stochastic hybrid system, or None.
 
-    It must be PH/PH/1/K in Kendall's notation, with one source, a small K, FCFS service, and no preemption unless K = 1.
+    It must be PH/PH/1/K in Kendall's notation, with one source, a small K, FCFS, and no preemption unless K = 1.
     """
     gap, service, capacity = queue.arrivals, queue.service, queue.capacity
     if not (isinstance(gap, PhaseType) and isinstance(service, PhaseType) and capacity <= _MAX_CAPACITY):

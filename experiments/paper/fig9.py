@@ -61,10 +61,9 @@ def _claims(data: pd.DataFrame) -> Iterator[Verdict]:
 
     exact, bound = values(_CONSTANT, "formula"), values(_CONSTANT, "bound")
     coarse, fine = ((values(f"E2/E{order}/1/1", "mfq") - exact).abs() for order in (10, 100))
-    evidence = (
-        f"its largest error is {fine.max():.4f} in probability and {percent((fine / exact).max())} of the value; "
-    )
-    evidence += f"order 10 has {coarse.max():.4f} and {percent((coarse / exact).max())}"
+    fine_relative, coarse_relative = (fine / exact).max(), (coarse / exact).max()
+    evidence = f"its largest error is {fine.max():.4f} in probability and {percent(fine_relative)} of the value; "
+    evidence += f"order 10 has {coarse.max():.4f} and {percent(coarse_relative)}"
     yield claim(
         "Erlang order 100 approximates constant service well",
         1 - fine / _CLOSE,
@@ -73,11 +72,10 @@ def _claims(data: pd.DataFrame) -> Iterator[Verdict]:
     )
 
     ratios = bound / exact
-    yield check(
-        "the upper bound is never below the exact value", ratios.min() > 1 - 1e-9, f"least ratio {ratios.min():.6f}"
-    )
+    least = ratios.min()
+    yield check("the upper bound is never below the exact value", least > 1 - 1e-9, f"least ratio {least:.6f}")
     evidence = f"it is {ratios[_RATE, _LIMIT]:.2f} times the exact value at λ = {_RATE}, x = {_LIMIT:g}, "
-    evidence += f"and from {ratios.min():.2f} to {ratios.max():.2f} times it over the figure"
+    evidence += f"and from {least:.2f} to {ratios.max():.2f} times it over the figure"
     yield claim(
         "The upper bound, as reconstructed, is loose",
         ratios[_RATE, _LIMIT] / _LOOSE - 1,

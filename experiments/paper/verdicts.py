@@ -34,7 +34,7 @@ class Finding(StrEnum):
 class Verdict(NamedTuple):
     """The outcome of a numerical check or of a claim. Manifests store these fields by name.
 
-    A check that disagrees means a bug here or a misprint in the paper. A verdict on a claim is a result, whatever it is.
+    A check that disagrees means a bug here or a misprint in the paper. Any verdict on a claim is a result.
 
     Attributes:
         subject: What was checked or claimed.
@@ -123,7 +123,7 @@ def compare_simulations(figures: Mapping[str, tuple[pd.DataFrame, Sequence[str]]
 def claim(subject: str, margins: ArrayLike, evidence: str, chosen: str = "") -> Verdict:
     """The verdict on a claim.
 
-    `margins` has an entry for each case tried: the relative amount by which the claim holds there, or fails if negative.
+    `margins` has, for each case tried, the relative amount by which the claim holds there, or fails if negative.
     """
     return Verdict(subject, finding(margins), evidence, chosen=chosen)
 
