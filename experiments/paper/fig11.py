@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from scipy.interpolate import RectBivariateSpline
 
 from experiments.paper.setting import FOUR_QUEUES, SCOV, Effort, PaperFigure, name_panel, scov_axis, solved_means
 from experiments.paper.verdicts import SLIGHT, Verdict, claim, finding, of_readings, percent, percent_range
@@ -87,6 +86,8 @@ def _interpolated(grid: pd.DataFrame, scovs: np.ndarray, loads: np.ndarray) -> n
 
     The interpolation is linear, because a spline's overshoot can create a region for a queue that is never the best.
     """
+    from scipy.interpolate import RectBivariateSpline  # slow to import, and no other figure needs it
+
     return RectBivariateSpline(np.log(grid.index), grid.columns, grid * grid.columns, kx=1, ky=1)(np.log(scovs), loads)
 
 
