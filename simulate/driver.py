@@ -4,19 +4,22 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
+
+from numpy.random import SeedSequence
 
 from analytic.arrays import Floats, Integers
 from analytic.errors import PolicyError
 from analytic.models.base import Model
 from simulate.results import Run
-from simulate.statistics.diagnostics import Observed
+from simulate.statistics.diagnostics import Check, Observed
 from simulate.statistics.estimates import BATCHES
+from simulate.statistics.rare_events import LongTimes
 from simulate.statistics.recorder import Recording
-from simulate.statistics.review import Review
 
 Log = Callable[[Integers, Floats, Floats], None]
 Progress = Callable[[int, int], None]
+Kind = TypeVar("Kind", bound=Model)
 
 CHUNK = 2**16  # arrivals or slots at a time: enough that Python's work between chunks hardly counts
 
@@ -54,20 +57,25 @@ class Callbacks:
             self._progress(done, total)
 
 
-class Driver(ABC):
+class Driver(ABC, Generic[Kind]):
     """A run's length counts a queue's arrivals or a network's slots."""
 
-    review: ClassVar[type[Review]]  # its diagnostics
+    checks: ClassVar[Sequence[Check]]
     result: ClassVar[type[Run]]
+    long_times: Callable[[Observed, bool], Sequence[LongTimes]] | None = None
+
+    _recorder: Recording
+    _rate = 1.0
+    _chunk = CHUNK
     _calls: Sequence[Any] = ()  # a compiled engine's `Call`s of the model's functions
 
-    def __init__(self, model: Model, rate: float, chunk: int, callbacks: Callbacks, recorder: Recording) -> None:
-        self._model, self._rate, self._chunk, self._callbacks = model, rate, chunk, callbacks
-        self._recorder: Any = recorder
+    def __init__(self, model: Kind, seed: int, engine: str, callbacks: Callbacks) -> None:
+        self._model, self._seed, self._engine_name, self._callbacks = model, seed, engine, callbacks
         self._length, self._began = 0, 0.0
+        self._start(model, SeedSequence(seed), engine == "compiled")
 
     @staticmethod
-    def instability(model: Any, /) -> Iterator[str]:
+    def instability(model: Kind, /) -> Iterator[str]:
         """Why the model has no stationary distribution, if that is known before the run."""
         return iter(())
 
@@ -100,19 +108,24 @@ class Driver(ABC):
         self._recorder.finish()
         now, backlog = self._clock()
         began, duration = self._began / self._rate, (now - self._began) / self._rate
-        return Observed(self._model, self._recorder, total, duration, self._rate, backlog, began, **self._extras())
-
-    def _extras(self) -> dict[str, Any]:
-        """The fields of `Observed` that only some kinds of model have."""
-        return {}
+        run = self._model, self._seed, self._engine_name, self._recorder, total, duration, self._rate, backlog, began
+        return Observed(*run, self.checks, self.long_times, **self._extras())
 
     def _chunks(self, length: int) -> Iterator[tuple[int, int]]:
         count = -(-length // self._chunk)
         return pairwise(length * k // max(count, 1) for k in range(count + 1))
 
     @abstractmethod
+    def _start(self, model: Kind, seed: SeedSequence, compiled: bool, /) -> None:
+        """Make the engine and the recorder."""
+
+    @abstractmethod
     def _advance(self, length: int, span: tuple[float, float] | None) -> None:
         """`span` is the chunk's place among the batches, or None in the warm-up."""
+
+    @abstractmethod
+    def _extras(self) -> dict[str, Any]:
+        """The fields of `Observed` that only some kinds of model have."""
 
     @abstractmethod
     def _clock(self) -> tuple[float, int]:

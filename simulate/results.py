@@ -7,11 +7,11 @@ import numpy as np
 
 from analytic.arrays import Floats
 from analytic.models.base import ALL, Source, check_source
-from simulate.statistics.diagnostics import NotPickled
+from simulate.statistics.diagnostics import NotPickled, Observed
 from simulate.statistics.distribution import WholeDistribution
 from simulate.statistics.estimates import Estimate, Pooling
 from simulate.statistics.penalty_means import Unseen
-from simulate.statistics.review import Review
+from simulate.statistics.rare_events import unseen
 from simulate.statistics.sample import Sample
 
 if TYPE_CHECKING:
@@ -24,22 +24,23 @@ class Run(Sample):
     A queue has no `slots`. For "all", `counts` are sums over the sources that have a weight.
     """
 
-    def __init__(self, source: Source, review: Review, seed: int, engine: str) -> None:
-        self._review, self._observed = review, review.observed
+    def __init__(self, source: Source, observed: Observed) -> None:
+        self._observed = observed
         weights = np.array(self._observed.model.source_weights)
         self._mixture = weights if source == ALL else (np.arange(len(weights)) == source) * 1.0
         self._members = np.flatnonzero(self._mixture)
         sawtooths = [self._observed.recorder.sawtooths[member] for member in self._members.tolist()]
         super().__init__(source, sawtooths, self._mixture[self._members], self._observed.rate)
-        self.seed, self.engine = seed, engine
+        self.seed, self.engine = observed.seed, observed.engine
         self.packets: int | None = self._observed.packets
-        self.slots: int | None = None
+        self.slots = observed.length if observed.model.unit == "slots" else None
+        self.measures = {name: measure.mean() for name, measure in observed.recorder.measures.items()}
         if not self._has_age():
             self.peaks, self.trusted = 0, False
 
     def for_source(self, source: Source) -> "Run":
         """Another source's results from the same run, or those of "all"."""
-        return type(self)(check_source(self._observed.model, source), self._review, self.seed, self.engine)
+        return type(self)(check_source(self._observed.model, source), self._observed)
 
     @property
     def memory(self) -> Any:
@@ -67,10 +68,10 @@ class Run(Sample):
 
     def is_too_short(self) -> bool:
         """Whether a warning says so for this source."""
-        return self._review.is_too_short(self._mixture > 0)
+        return any(doubt.sources is None or self._mixture[doubt.sources].any() for doubt in self._observed.doubts)
 
     def _title(self) -> str:
-        length = f"{self._observed.length:,} {self._observed.unit}"
+        length = f"{self._observed.length:,} {self._observed.model.unit}"
         return f"run of {length}, seed {self.seed}, source {self.source}"
 
     def _recorded(self, name: str) -> Floats:
@@ -81,10 +82,10 @@ class Run(Sample):
         return {"generated": self._recorded("generated"), **self._received(), **discarded}
 
     def _has_age(self) -> bool:
-        return not self._review.starved[self._members].any()
+        return not self._observed.starved[self._members].any()
 
     def _unseen(self, quantity: str, light: bool) -> Sequence[Unseen]:
-        return self._review.unseen(quantity, self._mixture, light)
+        return list(unseen(self._observed.long_times(light), self._observed, quantity, self._mixture))
 
 
 class NetworkRun(Run):
@@ -92,10 +93,6 @@ class NetworkRun(Run):
 
     _kind = WholeDistribution
     delay = wait = None
-
-    def __init__(self, source: Source, review: Review, seed: int, engine: str) -> None:
-        super().__init__(source, review, seed, engine)
-        self.slots = self._observed.length
 
     @property
     def shares(self) -> dict[str, Estimate]:
@@ -114,9 +111,9 @@ class SystemRun(Run):
 
     delay = wait = None
 
-    def __init__(self, source: Source, review: Review, seed: int, engine: str) -> None:
-        super().__init__(source, review, seed, engine)
-        self.packets = self._observed.length
+    def __init__(self, source: Source, observed: Observed) -> None:
+        super().__init__(source, observed)
+        self.packets = None if self.slots else observed.length
 
     @property
     def shares(self) -> dict[str, Estimate]:
@@ -130,8 +127,3 @@ class SlottedRun(SystemRun):
     """Its ages are whole numbers, and `measures` has the long-run mean of each of the system's measures."""
 
     _kind = WholeDistribution
-
-    def __init__(self, source: Source, review: Review, seed: int, engine: str) -> None:
-        super().__init__(source, review, seed, engine)
-        self.packets, self.slots = None, self._observed.length
-        self.measures = {name: measure.mean() for name, measure in self._observed.recorder.measures.items()}

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from analytic.models.queue import Queue
 from analytic.models.slotted_system import SlottedSystem
 from analytic.rules import policy_name
 from analytic.user_code.fingerprint import Inspection
-from simulate.driver import Callbacks, Log, Progress
+from simulate.driver import Callbacks, Driver, Log, Progress
 from simulate.results import Run
 from simulate.user_functions.errors import ChangedItself, Restart
 
@@ -23,16 +23,6 @@ ENGINES = ("auto", "simpy", "compiled")
 MAX_PACKETS = 10**12
 DEFAULT_LENGTH = 100_000
 _PATIENCE = 10**6  # packets or slots after which `precision` gives up on a source without an age
-
-
-class _Plan(NamedTuple):
-    model: Model
-    source: Source
-    seed: int
-    warmup: int
-    length: int
-    longest: int
-    precision: float | None
 
 
 def run(
@@ -77,14 +67,16 @@ def run(
         if not (callback is None or callable(callback)):
             raise ValueError(f"{name} must be a function, got {callback!r:.60}")
 
-    plan = _Plan(queue, source, seed, warmup, length, longest, precision)
-    unstable = list(_driver_of(queue).instability(queue))
+    kind, engine = _driver_of(queue), "simpy" if engine == "simpy" else "compiled"
+    unstable = list(kind.instability(queue))
     habits = Habits(queue)
     _warn([*unstable, *habits.drawing()])
     callbacks = Callbacks(log, progress, warmup + length)
     while True:
         try:
-            result, messages = _simulate(plan, "simpy" if engine == "simpy" else "compiled", callbacks, bool(unstable))
+            driver = kind(queue, seed, engine, callbacks)
+            driver.warm_up(warmup)
+            result, messages = _measure(driver, source, length, longest, precision, bool(unstable))
         except Restart:  # the function in doubt now stays in Python
             callbacks.start_again()
         else:
@@ -103,7 +95,7 @@ def run_length(model: Model, packets: float | None, slots: float | None, default
     return validation.integer(model.unit, default if length is None else length, 1, MAX_PACKETS)
 
 
-def _driver_of(model: Model) -> Any:
+def _driver_of(model: Model) -> type[Driver[Any]]:
     """The subclass of `Driver` for this kind of model."""
     match model:
         case Queue():
@@ -125,24 +117,23 @@ def _driver_of(model: Model) -> Any:
     raise ValueError(f"a {model.noun} has no simulator")
 
 
-def _simulate(plan: _Plan, engine: str, callbacks: Callbacks, unstable: bool) -> tuple[Run, list[str]]:
+def _measure(
+    driver: Driver[Any], source: Source, length: int, longest: int, precision: float | None, unstable: bool
+) -> tuple[Run, list[str]]:
     """The result, and what to warn of."""
-    driver = _driver_of(plan.model)(plan.model, plan.seed, engine == "compiled", callbacks)
-    driver.warm_up(plan.warmup)
-    observed = driver.record(plan.length)
+    observed = driver.record(length)
     while True:
-        review = driver.review(observed)
-        result = driver.result(plan.source, review, plan.seed, engine)
-        reached = plan.precision is None or (_is_precise(result, plan.precision) and not unstable)
+        result = driver.result(source, observed)
+        reached = precision is None or (_is_precise(result, precision) and not unstable)
         is_hopeless = unstable or (not result.peaks and observed.length >= _PATIENCE)
-        if reached or is_hopeless or 2 * observed.length > plan.longest:
+        if reached or is_hopeless or 2 * observed.length > longest:
             break
         observed = driver.record(observed.length)
 
-    messages = [] if unstable else list(review.messages())
+    messages = [] if unstable else [doubt.message(observed.model.unit) for doubt in observed.doubts]
     if not reached:
-        stop = f"the run stopped at {observed.length:,} {observed.unit}"
-        messages.append(f"precision {plan.precision:g} was not reached: {stop}")
+        stop = f"the run stopped at {observed.length:,} {observed.model.unit}"
+        messages.append(f"precision {precision:g} was not reached: {stop}")
     return result, messages
 
 

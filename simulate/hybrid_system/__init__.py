@@ -1,54 +1,36 @@
 """How a hybrid system is simulated."""
 
-from collections.abc import Iterator
-from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.random import SeedSequence
 
 from analytic.arrays import Floats, Integers
 from analytic.jit import kernel
 from analytic.models.hybrid_system import HybridSystem
-from simulate.driver import CHUNK, Callbacks, Driver
+from simulate.driver import CHUNK, Driver
 from simulate.hybrid_system.diagnostics import missed_states, never_reset
 from simulate.hybrid_system.reference import SimpyHybrid
 from simulate.results import SystemRun
-from simulate.statistics import diagnostics
-from simulate.statistics.diagnostics import Doubt, named
+from simulate.statistics.diagnostics import COMMON
 from simulate.statistics.recorder import CycleRecorder
-from simulate.statistics.review import Review
+
+if TYPE_CHECKING:
+    from simulate.hybrid_system.compiled import CompiledHybrid
 
 _CHUNK_OF_SETTINGS = 2**18
 
 
-class HybridReview(Review):
-    @cached_property
-    def starved(self) -> np.ndarray:
-        return super().starved | self._never_reset
-
-    def _starving(self) -> Iterator[Doubt]:
-        if sources := np.flatnonzero(self._never_reset).tolist():
-            text = f"the age of {named(sources)} is never reset, or takes the value of one that is not: it is starved"
-            yield Doubt(text, sources=sources)
-        yield from diagnostics.ageless(self.observed, self.starved & ~self._never_reset)
-
-    def _causes(self) -> Iterator[Doubt]:
-        yield from missed_states(self.observed.model.table, self.observed)
-
-    @cached_property
-    def _never_reset(self) -> np.ndarray:
-        return never_reset(self.observed.model.table, len(self.observed.model.monitors))
-
-
-class HybridDriver(Driver):
+class HybridDriver(Driver[HybridSystem]):
     """The run starts with every age 0, in the first state that belongs to the long run."""
 
-    review = HybridReview
+    checks = (missed_states, *COMMON)
     result = SystemRun
+    _engine: "CompiledHybrid | SimpyHybrid"
+    _recorder: CycleRecorder
 
-    def __init__(self, system: HybridSystem, seed: int, compiled: bool, callbacks: Callbacks) -> None:
+    def _start(self, system: HybridSystem, seed: SeedSequence, compiled: bool) -> None:
         table, sources = system.table, len(system.monitors)
-        self._engine: Any
         if compiled:
             from simulate.hybrid_system.compiled import CompiledHybrid
 
@@ -57,8 +39,8 @@ class HybridDriver(Driver):
             self._engine = SimpyHybrid(table, sources)
         self._waits, self._picks = np.random.default_rng(seed).spawn(2)
         self._last_born, self._last_time = np.zeros((2, sources))
-        chunk = min(CHUNK, _CHUNK_OF_SETTINGS // min(max(1, *map(len, table.updates)), sources))
-        super().__init__(system, 1.0, chunk, callbacks, CycleRecorder(sources))
+        self._chunk = min(CHUNK, _CHUNK_OF_SETTINGS // min(max(1, *map(len, table.updates)), sources))
+        self._recorder, self._never_reset = CycleRecorder(sources), never_reset(table, sources)
 
     def _advance(self, length: int, span: tuple[float, float] | None) -> None:
         settings = self._engine.advance(self._waits.standard_exponential(length), self._picks.random(length))
@@ -70,7 +52,7 @@ class HybridDriver(Driver):
             self._callbacks.log(*settings)
 
     def _extras(self) -> dict[str, Any]:
-        return {"visits": self._engine.visits}
+        return {"visits": self._engine.visits, "never_reset": self._never_reset}
 
     def _clock(self) -> tuple[float, int]:
         return self._engine.now, 0

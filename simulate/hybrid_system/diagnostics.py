@@ -16,8 +16,9 @@ _ENOUGH_STAYS = 50
 _LONG = 20  # mean ages. Shorter stays are the ordinary far end of a queue or a battery.
 
 
-def missed_states(table: EventTable, observed: Observed) -> Iterator[Doubt]:
+def missed_states(observed: Observed) -> Iterator[Doubt]:
     """A state is missed if a run this long seldom enters it, or if this run gave it under half of its events."""
+    table: EventTable = observed.model.table
     visits, states = observed.visits, len(table.states)
     origins, targets, rates = table.origins, table.targets, table.numeric_rates()
     try:
@@ -37,19 +38,15 @@ def missed_states(table: EventTable, observed: Observed) -> Iterator[Doubt]:
     exits = np.bincount(origins, rates * leaving) + ~missed
     within = eliminate(sparse_rates(states, origins, targets, rates * staying), exits, affordable=True)
     added_age = shares * within.solve(missed * 1.0)  # to the mean, at worst: if no age is reset in those states
-    age, stay = _least_mean_age(observed), added_age.sum() / share
+    means = observed.means("aoi")
+    age, stay = float(means[means > 0].min(initial=np.inf)), added_age.sum() / share
     stays = duration * share / stay
     if stays < _ENOUGH_STAYS and stay > _LONG * age and added_age.sum() > age / math.sqrt(observed.length):
         text = (
             f"the run saw too little of state {table.states[added_age.argmax()]}, which is entered rarely but lasts "
             "long, so the intervals may be far off"
         )
-        yield Doubt(text, observed.length * _ENOUGH_STAYS / stays)
-
-
-def _least_mean_age(observed: Observed) -> float:
-    means = observed.means("aoi")
-    return float(means[means > 0].min(initial=np.inf))
+        yield Doubt(text, observed.length * _ENOUGH_STAYS / stays, explains_correlation=True)
 
 
 # Ages of a hybrid system that have no mean, found forwards from its events. A run may be too short to show them.

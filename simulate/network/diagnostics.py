@@ -16,7 +16,7 @@ from numpy.random import SeedSequence
 from analytic.arrays import Floats, Integers
 from analytic.errors import PolicyError
 from analytic.user_code.copying import CannotCopy
-from simulate.statistics.diagnostics import Doubt, Observed
+from simulate.statistics.diagnostics import Doubt, Observed, slow_switching
 from simulate.statistics.sample import ENOUGH_PEAKS
 
 _STARTS = 8  # from each side
@@ -37,8 +37,13 @@ class Start(NamedTuple):
     held: Integers
 
 
-def stuck(observed: Observed, starved: np.ndarray) -> Iterator[Doubt]:
+def slow_channels(observed: Observed) -> Iterator[Doubt]:
+    return slow_switching(observed.model.success, "channel", 1.0, observed)
+
+
+def stuck(observed: Observed) -> Iterator[Doubt]:
     """Leaves the run, the user's policy and the process's random numbers as they are."""
+    starved = observed.starved
     if observed.fork is None or starved.all():
         return
     # A source with few peaks has a warning of its own, and would be slow to come back from anywhere.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from fractions import Fraction
+from functools import lru_cache
 from itertools import combinations
 from typing import NamedTuple
 
@@ -12,8 +13,9 @@ from analytic.arrays import Floats
 from analytic.distributions.arrivals import Arrivals, AtWill, Periodic
 from analytic.distributions.general import Empirical, ScipyDistribution
 from analytic.distributions.phase_type import MarkovArrivals
+from analytic.markov.chains import stationary
 from analytic.models.queue import Hop, Queue
-from simulate.statistics.diagnostics import SHORTEST, Doubt, Observed, delay_correlation, dispersion, named
+from simulate.statistics.diagnostics import SHORTEST, Doubt, Observed, delay_correlation, named, slow_switching
 
 # Each is the run's length in units of one of the motion's times, set so that intervals cover about 9 times in 10.
 _EXCURSIONS = 500  # variability · (load / (1 − load))²
@@ -54,10 +56,20 @@ def instability(queue: Queue) -> Iterator[str]:
             )
 
 
-def heavy_load(queue: Queue, observed: Observed) -> Iterator[Doubt]:
+def slow_arrivals(observed: Observed) -> Iterator[Doubt]:
+    # The run's own rate would be that of the states that it happened to see.
+    measured = observed.total("generated") / (observed.duration or math.inf)
+    sources = zip(observed.model.sources, measured, strict=True)
+    rate = sum(1 / source.mean() if isinstance(source, MarkovArrivals) else rate for source, rate in sources)
+    return slow_switching(observed.model.sources, "arrival process", rate, observed)
+
+
+def heavy_load(observed: Observed) -> Iterator[Doubt]:
+    queue: Queue = observed.model
     is_unlimited = any(hop.capacity == hop.deadline == math.inf for hop in queue.hops)
     if is_unlimited and observed.backlog > 10 * math.sqrt(observed.length):
-        yield Doubt(f"the queue looks unstable: {observed.backlog:,} packets were waiting when the run ended")
+        text = f"the queue looks unstable: {observed.backlog:,} packets were waiting when the run ended"
+        yield Doubt(text, explains_correlation=True)
     if not observed.duration or not any(hop.capacity > hop.servers for hop in queue.hops):
         return
     measured = observed.total("generated") / observed.duration
@@ -68,7 +80,9 @@ def heavy_load(queue: Queue, observed: Observed) -> Iterator[Doubt]:
         else:
             needed, cause = _by_spread(offered, observed), f"the backlog{offered.place} wanders widely"
         if needed > max(observed.length, SHORTEST):
-            yield Doubt(f"{cause}: the buffer fills and drains slowly, {_CONSEQUENCE}", needed)
+            yield Doubt(
+                f"{cause}: the buffer fills and drains slowly, {_CONSEQUENCE}", needed, explains_correlation=True
+            )
 
 
 def _by_load(offered: Load) -> float:
@@ -140,6 +154,16 @@ def _scov(source: Arrivals) -> float:
     return 1.0 if isinstance(source, AtWill) else source.var() / source.mean() ** 2
 
 
+@lru_cache(maxsize=256)
+def dispersion(arrivals: MarkovArrivals) -> float:
+    """In the long run, the variance of the number of arrivals over its mean."""
+    generator = arrivals.d0 + arrivals.d1
+    steady, rates = stationary(generator), arrivals.d1.sum(axis=1)
+    rate = steady @ rates
+    surplus = np.linalg.solve(rate * steady - generator, rates - rate)  # of arrivals to come, from each state
+    return float(1 + 2 * arrivals.arrival_flow @ surplus / rate)
+
+
 # Sources whose packets keep coming at the same instants, so that their numbers decide who goes first.
 
 _RARE = 1000  # ties of fewer than one packet in so many change nothing that a run could see
@@ -153,7 +177,8 @@ class Lattice(NamedTuple):
     gap: float
 
 
-def locked_sources(queue: Queue, observed: Observed) -> Iterator[str]:
+def locked_sources(observed: Observed) -> Iterator[Doubt]:
+    queue: Queue = observed.model
     if len(queue.sources) == 1 or not _sources_meet(queue, observed):
         return
     members: dict[tuple[Lattice, bool], list[int]] = {}
@@ -167,11 +192,12 @@ def locked_sources(queue: Queue, observed: Observed) -> Iterator[str]:
             tied |= {first, second}
     if tied:
         sources = sorted(source for key in tied for source in members[key])
-        yield (
+        text = (
             f"{named(sources)} are locked in phase: their packets tie and the lower number goes first, so their "
             "numbering and common start decide their ages; set them apart with periodic(period, offset), or give "
             "their gaps some continuous jitter"
         )
+        yield Doubt(text, sources=[])
 
 
 def _sources_meet(queue: Queue, observed: Observed) -> bool:

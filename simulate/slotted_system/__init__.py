@@ -1,46 +1,39 @@
 """How a user's slotted system is simulated."""
 
-from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.random import SeedSequence
 
 from analytic.models.slotted_system import SlottedSystem
-from simulate.driver import CHUNK, Callbacks, Driver
+from simulate.driver import CHUNK, Driver
 from simulate.results import SlottedRun
 from simulate.slotted_system.reference import SimpySystem
-from simulate.statistics import diagnostics
-from simulate.statistics.diagnostics import Doubt
+from simulate.statistics.diagnostics import COMMON, few_falls
 from simulate.statistics.recorder import SlotRecorder
-from simulate.statistics.review import Review
+
+if TYPE_CHECKING:
+    from simulate.slotted_system.compiled import CompiledSystem
 
 _CHUNK_OF_READINGS = 2**20
 
 
-class SlottedReview(Review):
-    def _causes(self) -> Iterator[Doubt]:
-        yield from diagnostics.few_falls(
-            np.array([ages.falls for ages in self.observed.recorder.sawtooths]), self.observed
-        )
-
-
-class SystemDriver(Driver):
-    review = SlottedReview
+class SystemDriver(Driver[SlottedSystem]):
+    checks = (few_falls, *COMMON)
     result = SlottedRun
+    _engine: "CompiledSystem | SimpySystem"
+    _recorder: SlotRecorder
 
-    def __init__(self, system: SlottedSystem, seed: int, compiled: bool, callbacks: Callbacks) -> None:
-        if callbacks.is_logging:
+    def _start(self, system: SlottedSystem, seed: SeedSequence, compiled: bool) -> None:
+        if self._callbacks.is_logging:
             raise ValueError("a slotted system has no packets to log; read what you need by its measures")
-        self._engine: Any
         if compiled:
             from simulate.slotted_system.compiled import CompiledSystem
 
-            self._engine = CompiledSystem(system, SeedSequence(seed), callbacks.expected)
+            self._engine = CompiledSystem(system, seed, self._callbacks.expected)
         else:
-            self._engine = SimpySystem(system, SeedSequence(seed))
-        chunk = min(CHUNK, _CHUNK_OF_READINGS // system.sources)
-        super().__init__(system, 1.0, chunk, callbacks, SlotRecorder(system.sources, list(system.measures)))
+            self._engine = SimpySystem(system, seed)
+        self._chunk = min(CHUNK, _CHUNK_OF_READINGS // system.sources)
+        self._recorder = SlotRecorder(system.sources, list(system.measures))
 
     def _advance(self, length: int, span: tuple[float, float] | None) -> None:
         readings = self._engine.advance(length)

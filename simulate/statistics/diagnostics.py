@@ -3,7 +3,7 @@
 import math
 import pickle
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from statistics import NormalDist
@@ -14,8 +14,7 @@ import numpy as np
 from analytic.arrays import Floats, Integers
 from analytic.distributions.phase_type import MarkovArrivals
 from analytic.markov.chains import stationary
-from analytic.models.network import MarkovChannel, Network
-from analytic.models.queue import Queue
+from analytic.models.network import MarkovChannel
 from simulate.statistics.estimates import BATCHES, SEGMENTS
 from simulate.statistics.recorder import Recording
 from simulate.statistics.sample import ENOUGH_PEAKS
@@ -23,6 +22,9 @@ from simulate.statistics.sample import ENOUGH_PEAKS
 SHORTEST = 1000  # no run is called too short for a need below this
 _NAMED = 4
 _MARGIN = 2  # a run of just the length needed would often warn again
+
+
+Check = Callable[["Observed"], Iterable["Doubt"]]
 
 
 class NotPickled:
@@ -39,26 +41,51 @@ class Observed:
     """
 
     model: Any  # of the kind that the diagnostic is for
+    seed: int
+    engine: str
     recorder: Recording
     length: int
     duration: float
     rate: float
     backlog: int
     began: float = 0.0
+    checks: Sequence[Check] = ()
+    find_long_times: Callable[["Observed", bool], Sequence[Any]] | None = None
     memory: Any = None
     fork: Callable[..., Any] | None = None
     visits: Any = None
+    never_reset: np.ndarray | np.bool_ = np.False_
     _sums: dict[str, Floats] = field(default_factory=dict)
+    _long_times: dict[bool, Sequence[Any]] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         """A user's function may not pickle, or not be there on loading. A result needs only to know that it had one."""
-        model = self.model.with_functions(lambda function: _left_out)
-        memory = self.memory if _pickles(self.memory) else NotPickled
-        return vars(self) | {"model": model, "memory": memory, "fork": None}
+        state = vars(self) | {"doubts": self.doubts, "fork": None, "_long_times": {}}
+        state["model"] = self.model.with_functions(lambda function: _left_out)
+        try:
+            pickle.dumps(self.memory)
+        except Exception:  # a user's object may raise anything
+            state["memory"] = NotPickled
+        return state
 
-    @property
-    def unit(self) -> str:
-        return self.model.unit
+    @cached_property
+    def doubts(self) -> list["Doubt"]:
+        found: list[Doubt] = []
+        for check in self.checks:
+            # Correlation is a symptom, which needs no mention where its cause is known.
+            if not (check is long_memory and any(doubt.explains_correlation for doubt in found)):
+                found += check(self)
+        return found
+
+    @cached_property
+    def starved(self) -> np.ndarray:
+        peaks, window = _peaks(self), self.sums("aoi")[..., 0].sum(axis=1) / self.rate
+        return ~peaks.any(axis=1) | ((window < self.duration / 2) & ~_trusted(peaks)) | self.never_reset
+
+    def long_times(self, light: bool) -> Sequence[Any]:
+        if self.find_long_times and light not in self._long_times:
+            self._long_times[light] = self.find_long_times(self, light)
+        return self._long_times.get(light, ())
 
     def total(self, name: str) -> Integers:
         """One of the recorder's counts, for each source."""
@@ -87,14 +114,6 @@ class Observed:
         return np.array([sawtooth.moments(quantity).origin for sawtooth in self.recorder.sawtooths])
 
 
-def _pickles(value: Any) -> bool:
-    try:
-        pickle.dumps(value)
-    except Exception:  # a user's object may raise anything
-        return False
-    return True
-
-
 def _left_out(*question: Any) -> NoReturn:
     raise TypeError("a pickled result does not keep its model's functions")
 
@@ -105,6 +124,7 @@ class Doubt(NamedTuple):
     text: str
     needed: float = math.nan
     sources: Sequence[int] | None = None  # whose run is too short; None for all
+    explains_correlation: bool = False
 
     def message(self, unit: str) -> str:
         if not math.isfinite(self.needed):
@@ -135,44 +155,42 @@ _MEMORIES = 500  # a run this many times its memory is long enough
 _FALLS = 100
 
 
-def starved(observed: Observed) -> np.ndarray:
-    """Which sources have no age. That of one which starves midway would be of its good days alone."""
-    peaks, window = _peaks(observed), observed.sums("aoi")[..., 0].sum(axis=1) / observed.rate
-    return ~peaks.any(axis=1) | ((window < observed.duration / 2) & ~_trusted(peaks))
-
-
-def ageless(observed: Observed, is_starved: np.ndarray) -> Iterator[Doubt]:
-    if sources := np.flatnonzero(is_starved).tolist():
+def ageless(observed: Observed) -> Iterator[Doubt]:
+    if sources := np.flatnonzero(observed.never_reset).tolist():
+        text = f"the age of {named(sources)} is never reset, or takes the value of one that is not: it is starved"
+        yield Doubt(text, sources=sources)
+    if sources := np.flatnonzero(observed.starved & ~observed.never_reset).tolist():
         too_few = f"{named(sources)} had too few {observed.recorder.cycle_ends}"
         yield Doubt(f"{too_few} to have an age: it is starved, or the run is too short", sources=sources)
 
 
-def few_peaks(observed: Observed, is_starved: np.ndarray) -> Iterator[Doubt]:
+def few_peaks(observed: Observed) -> Iterator[Doubt]:
     peaks = _peaks(observed)
     trusted = _trusted(peaks)
     counts, too_few = peaks.sum(axis=1), f"had too few {observed.recorder.cycle_ends}"
-    if sources := np.flatnonzero(~is_starved & (counts < ENOUGH_PEAKS)).tolist():
+    if sources := np.flatnonzero(~observed.starved & (counts < ENOUGH_PEAKS)).tolist():
         fewest = int(counts[sources].min())
         text = f"{named(sources)} {too_few} for an interval: {fewest} whole cycles of the age, of {ENOUGH_PEAKS}"
         yield Doubt(text, observed.length * ENOUGH_PEAKS / fewest, sources)
-    if sources := np.flatnonzero(~is_starved & ~trusted & (counts >= ENOUGH_PEAKS)).tolist():
+    if sources := np.flatnonzero(~observed.starved & ~trusted & (counts >= ENOUGH_PEAKS)).tolist():
         text = f"{named(sources)} {too_few} for an interval: none in long parts of the run"
         yield Doubt(text, 5 * observed.length * (peaks[sources] == 0).sum(axis=1).max(), sources)
 
 
-def few_falls(falls: Integers, observed: Observed) -> Iterator[Doubt]:
+def few_falls(observed: Observed) -> Iterator[Doubt]:
     """An age that mostly stays has many peaks, yet its mean rests on the few times that it rose and fell."""
+    falls = np.array([sawtooth.falls for sawtooth in observed.recorder.sawtooths])
     if sources := np.flatnonzero((falls > 0) & (falls < _FALLS) & _trusted(_peaks(observed))).tolist():
         fewest = int(falls[sources].min())
         text = f"the age of {named(sources)} fell too seldom for a sure interval: {fewest} times, of {_FALLS}"
-        yield Doubt(text, observed.length * _FALLS / fewest, sources)
+        yield Doubt(text, observed.length * _FALLS / fewest, sources, explains_correlation=True)
 
 
-def long_memory(observed: Observed, is_starved: np.ndarray) -> Iterator[Doubt]:
+def long_memory(observed: Observed) -> Iterator[Doubt]:
     """In each source's age, in their mixture, which shows what they share, in the delays and in the measures."""
-    judged = np.flatnonzero(_trusted(_peaks(observed)) & ~is_starved)
+    judged = np.flatnonzero(_trusted(_peaks(observed)) & ~observed.starved)
     noises, means = _noises(observed.sums("aoi"), observed.origins("aoi"))
-    weights = np.array(observed.model.source_weights) * ~is_starved
+    weights = np.array(observed.model.source_weights) * ~observed.starved
     delay_noise, delay_mean = _delay_noise(observed)
     measures = np.reshape([measure.sums for measure in observed.recorder.measures.values()], (-1, SEGMENTS, 2))
     measure_noises, measure_means = _noises(measures, np.zeros(len(measures)))
@@ -185,6 +203,9 @@ def long_memory(observed: Observed, is_starved: np.ndarray) -> Iterator[Doubt]:
     subject = "the run's batches" if sources is None else f"the batches of {named(sources)}"
     text = f"{subject} are correlated, so the intervals are too narrow: the run is too short, or has no steady state"
     yield Doubt(text, max(_MEMORIES * memories.max(), 2) * observed.length, sources)
+
+
+COMMON: tuple[Check, ...] = (long_memory, ageless, few_peaks)
 
 
 def delay_correlation(observed: Observed) -> float:
@@ -251,27 +272,13 @@ class Pace(NamedTuple):
     pulls: Floats
 
 
-def slow_channels(network: Network, observed: Observed) -> Iterator[Doubt]:
-    return _slow_switching(network.success, "channel", 1.0, observed)
-
-
-def slow_arrivals(queue: Queue, observed: Observed) -> Iterator[Doubt]:
-    # The run's own rate would be that of the states that it happened to see.
-    measured = observed.total("generated") / (observed.duration or math.inf)
-    sources = zip(queue.sources, measured, strict=True)
-    rate = sum(1 / source.mean() if isinstance(source, MarkovArrivals) else rate for source, rate in sources)
-    return _slow_switching(queue.sources, "arrival process", rate, observed)
-
-
-def _slow_switching(processes: Sequence[Any], kind: str, rate: float, observed: Observed) -> Iterator[Doubt]:
+def slow_switching(processes: Sequence[Any], kind: str, rate: float, observed: Observed) -> Iterator[Doubt]:
     """`rate` is the packets or slots in a unit of time."""
-    sources: dict[Any, list[int]] = defaultdict(list)
-    for index, process in enumerate(processes):
-        if isinstance(process, (MarkovArrivals, MarkovChannel)):
-            sources[process].append(index)
     slow: list[int] = []
     most = 0.0
-    for process, indices in sources.items():
+    for process, indices in by_distribution(processes):
+        if not isinstance(process, (MarkovArrivals, MarkovChannel)):
+            continue
         pace = _pace(process)
         returns = pace.returns[pace.pulls > _MATTERS / math.sqrt(observed.length)]
         time = max(_RELAXATIONS * pace.relaxation, _VISITS * returns.max(initial=0))
@@ -280,21 +287,22 @@ def _slow_switching(processes: Sequence[Any], kind: str, rate: float, observed: 
             slow += indices
             most = max(most, needed)
     if slow:
-        yield Doubt(
+        text = (
             f"the {kind} of {named(sorted(slow))} switches too seldom for this run to see each state in its true "
-            "share, so means and intervals may be far off",
-            most,
+            "share, so means and intervals may be far off"
         )
+        yield Doubt(text, most, explains_correlation=True)
 
 
-@lru_cache(maxsize=256)
-def dispersion(arrivals: MarkovArrivals) -> float:
-    """In the long run, the variance of the number of arrivals over its mean."""
-    generator = arrivals.d0 + arrivals.d1
-    steady, rates = stationary(generator), arrivals.d1.sum(axis=1)
-    rate = steady @ rates
-    surplus = np.linalg.solve(rate * steady - generator, rates - rate)  # of arrivals to come, from each state
-    return float(1 + 2 * arrivals.arrival_flow @ surplus / rate)
+def by_distribution(distributions: Sequence[Any]) -> Iterator[tuple[Any, list[int]]]:
+    sources: dict[int, list[int]] = defaultdict(list)
+    first_alike: dict[Any, int] = {}
+    first_of: dict[int, int] = {}  # by identity, which spares hashing the same samples for every source
+    for index, distribution in enumerate(distributions):
+        if id(distribution) not in first_of:
+            first_of[id(distribution)] = first_alike.setdefault(distribution, index)
+        sources[first_of[id(distribution)]].append(index)
+    return ((distributions[first], indices) for first, indices in sources.items())
 
 
 @lru_cache(maxsize=256)

@@ -61,20 +61,17 @@ def estimate_text(value: float, low: float, high: float) -> str:
     sides = [side for side in (value - low, high - value) if _ROUNDING * abs(value) < side < math.inf]
     if not sides:
         return f"{value:.10g}" if math.isfinite(high - low) else f"{value:.4g} [{low:.4g}, {high:.4g}]"
-    if len(sides) == 2 and max(sides) <= _LOPSIDED * min(sides):
-        place = _second_digit(max(sides))
-        return f"{_rounded(value, place)} ± {_rounded(max(sides), place)}"
-    place = _second_digit(max(min(sides), max(sides) / 100))
+    is_symmetric = len(sides) == 2 and max(sides) <= _LOPSIDED * min(sides)
+    width = max(sides) if is_symmetric else max(min(sides), max(sides) / 100)
+    place = _exponent(width, 2) - 1  # of the width's second digit
+    if is_symmetric:
+        return f"{_rounded(value, place)} ± {_rounded(width, place)}"
     return f"{_rounded(value, place)} [{_rounded(low, place)}, {_rounded(high, place)}]"
 
 
 def _exponent(number: float, digits: int) -> int:
     """The power of ten of the first digit, after rounding to so many."""
     return int(f"{number:.{digits - 1}e}".partition("e")[2])
-
-
-def _second_digit(width: float) -> int:
-    return _exponent(width, 2) - 1
 
 
 def _rounded(number: float, place: int) -> str:

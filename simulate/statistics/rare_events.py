@@ -1,7 +1,6 @@
 """Rare long gaps, services and outages: the mean age goes with their square, and its variance with their cube."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -9,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from analytic.arrays import Floats
-from analytic.distributions.arrivals import Arrivals, AtWill, describe
+from analytic.distributions.arrivals import Arrivals, describe
 from analytic.distributions.general import Empirical, ScipyDistribution
 from analytic.distributions.phase_type import ErlangMixture, MarkovArrivals, PhaseType
-from analytic.models.network import MarkovChannel, Network
+from analytic.models.network import MarkovChannel
 from analytic.models.queue import Hop, Queue
 from analytic.results import AGES
-from simulate.statistics.diagnostics import SHORTEST, Doubt, Observed
+from simulate.statistics.diagnostics import SHORTEST, Doubt, Observed, by_distribution
 from simulate.statistics.penalty_means import MISSED, Unseen, excess
 
 # The far tail of any distribution of times, or of a channel's outages, as a table.
@@ -141,25 +140,26 @@ class LongTimes(NamedTuple):
     hop: Hop | None
 
 
-def long_times(queue: Queue, observed: Observed, light: bool) -> list[LongTimes]:
+def long_times(observed: Observed, light: bool) -> list[LongTimes]:
     """Those that can reach the monitor; with `light`, also those that have no heavy tail."""
+    queue: Queue = observed.model
     found = []
     generated, served = observed.total("generated"), observed.delivered + observed.total("lost")
-    for distribution, sources in _by_distribution(queue.sources):
+    for distribution, sources in by_distribution(queue.sources):
         if tail := tail_of(distribution, light):
             found.append(LongTimes(distribution, tail, sources, np.maximum(generated[sources], 1), None))
     for hop in queue.hops:
-        for distribution, sources in _by_distribution([hop.service_of(k) for k in range(len(queue.sources))]):
+        for distribution, sources in by_distribution([hop.service_of(k) for k in range(len(queue.sources))]):
             if (tail := tail_of(distribution, light)) and not _is_cut(tail, hop, sources, observed):
                 found.append(LongTimes(distribution, tail, sources, np.maximum(served[sources], 1), hop))
     return found
 
 
-def outages(network: Network, observed: Observed) -> list[LongTimes]:
+def outages(observed: Observed, light: bool) -> list[LongTimes]:
     """No policy delivers during one. Each is lengthened by the usual wait for a packet or a turn."""
     found: list[LongTimes] = []
     peaks = observed.means("peak")
-    for channel, sources in _by_distribution(network.success):
+    for channel, sources in by_distribution(observed.model.success):
         if isinstance(channel, MarkovChannel) and (tail := outages_of(channel)):
             waiting = max(peaks[sources].mean() - 1 / (channel.stationary @ channel.success), 0)
             tail = tail._replace(times=tail.times + waiting)
@@ -169,6 +169,8 @@ def outages(network: Network, observed: Observed) -> list[LongTimes]:
 
 def unseen(found: Sequence[LongTimes], observed: Observed, quantity: str, weights: Floats) -> Iterator[Unseen]:
     """For the quantity's distribution in a mixture of the sources by `weights`."""
+    if not found:
+        return
     totals = observed.sums(quantity)[..., 0].sum(axis=1) / (observed.rate if quantity == "aoi" else 1)
     shares = np.divide(weights, totals, out=np.zeros(len(totals)), where=totals > 0)
     for times in found:
@@ -190,10 +192,10 @@ def unseen(found: Sequence[LongTimes], observed: Observed, quantity: str, weight
                 yield Unseen(tail.times, rates, tail.bounded)
 
 
-def rare_long_times(found: Sequence[LongTimes], observed: Observed) -> Iterator[Doubt]:
-    for times in found:
+def rare_long_times(observed: Observed) -> Iterator[Doubt]:
+    for times in observed.long_times(light=False):
         tail = times.tail if times.hop is None else _blocking(times, observed)
-        if tail is None or isinstance(times.distribution, AtWill):
+        if tail is None:
             continue
         root = math.sqrt(times.distribution.moment(2))
         weight = tail.fourth_moment(root) if root < math.inf else math.inf
@@ -204,17 +206,6 @@ def rare_long_times(found: Sequence[LongTimes], observed: Observed) -> Iterator[
             if needed == math.inf:
                 text += ": with an infinite fourth moment, no number of packets gives a sure interval"
             yield Doubt(text, needed, times.sources if times.hop is None else None)
-
-
-def _by_distribution(distributions: Sequence[Arrivals]) -> Iterator[tuple[Arrivals, list[int]]]:
-    sources: dict[int, list[int]] = defaultdict(list)
-    first_alike: dict[Arrivals, int] = {}
-    first_of: dict[int, int] = {}  # by identity, which spares hashing the same samples for every source
-    for index, distribution in enumerate(distributions):
-        if id(distribution) not in first_of:
-            first_of[id(distribution)] = first_alike.setdefault(distribution, index)
-        sources[first_of[id(distribution)]].append(index)
-    return ((distributions[first], indices) for first, indices in sources.items())
 
 
 def _is_cut(tail: Tail, hop: Hop, sources: Sequence[int], observed: Observed) -> bool:

@@ -108,7 +108,7 @@ class Recorder(Recording):
 
     cycle_ends = "deliveries"
 
-    def __init__(self, sources: int, slotted: bool) -> None:
+    def __init__(self, sources: int, slotted: bool = False) -> None:
         super().__init__([Sawtooth(budget_for(sources, whole=slotted)) for _ in range(sources)])
         self._slotted = slotted
         # At a power of two, the trays' ends would compete for one place in the processor's cache.
@@ -148,9 +148,6 @@ class CycleRecorder(Recorder):
     """Of a hybrid system. A cycle goes through the trays as a packet born at its peak, with its start for a delay."""
 
     cycle_ends = "peaks"
-
-    def __init__(self, sources: int) -> None:
-        super().__init__(sources, slotted=False)
 
     def add_cycles(self, source: Integers, starts: Floats, peaks: Floats, start: float, end: float) -> None:
         """The cycles that ended, in order of time. No array is kept."""

@@ -30,7 +30,7 @@ from analytic import (
 from analytic.models.network import Network, markov_channel
 from analytic.models.queue import Hop
 from simulate import run
-from simulate.statistics.diagnostics import dispersion
+from simulate.queue.diagnostics import dispersion
 
 M, INF = exponential(1), math.inf
 

@@ -10,11 +10,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from simulate.results import SlottedRun, SystemRun
-from simulate.slotted_system import SlottedReview
+from simulate.slotted_system import SystemDriver
 from simulate.statistics.diagnostics import Observed
 from simulate.statistics.estimates import BATCHES
 from simulate.statistics.recorder import CycleRecorder, SlotRecorder
-from simulate.statistics.review import Review
 
 
 def batches(length):
@@ -22,11 +21,11 @@ def batches(length):
     return [(batch, slice(first, end)) for batch, (first, end) in enumerate(edges) if end > first]
 
 
-def observed(recorder, length, duration):
+def observed(recorder, length, duration, unit):
     sources = len(recorder.sawtooths)
-    model = SimpleNamespace(source_weights=[1 / sources] * sources, unit="slots")
+    model = SimpleNamespace(source_weights=[1 / sources] * sources, unit=unit)
     recorder.finish()
-    return Observed(model, recorder, length, duration, 1.0, 0)
+    return Observed(model, 0, "simpy", recorder, length, duration, 1.0, 0, checks=SystemDriver.checks)
 
 
 def slotted(ages, **measures):
@@ -35,8 +34,8 @@ def slotted(ages, **measures):
     for batch, part in batches(ages.size):
         recorder.add(ages[:, part], values[:, part], batch, batch + 1)
         recorder.lengths[batch] = recorder.durations[batch] = part.stop - part.start
-    review = SlottedReview(observed(recorder, ages.size, ages.size))
-    return SlottedRun(0, review, 0, "simpy"), "\n".join(review.messages())
+    path = observed(recorder, ages.size, ages.size, "slots")
+    return SlottedRun(0, path), "\n".join(found.message("slots") for found in path.doubts)
 
 
 @given(st.lists(st.sampled_from([0, 0, 1, 2, 3, 9]), min_size=1, max_size=120))
@@ -87,7 +86,7 @@ def test_cycles_may_start_above_the_last_peak():
     recorder = CycleRecorder(2)
     for batch, part in batches(3000):
         recorder.add_cycles(source[part], starts[part], (starts + lengths)[part], batch, batch + 1)
-    result = SystemRun(1, Review(observed(recorder, 3000, 1500)), 0, "simpy")
+    result = SystemRun(1, observed(recorder, 3000, 1500, "packets"))
     starts, lengths = starts[source == 1], lengths[source == 1]
     assert result.aoi.mean().value == pytest.approx(np.average(starts + lengths / 2, weights=lengths))
     assert result.aoi.sf(5).value == pytest.approx((starts + lengths - 5).clip(0, lengths).sum() / lengths.sum())
