@@ -1,4 +1,4 @@
-"""A network as a Gymnasium environment, and a trained agent as a policy."""
+"""Reinforcement learning on a network: a Gymnasium environment to train in, and the trained agent as a policy."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,19 +19,39 @@ try:
 except ModuleNotFoundError as error:
     raise ImportError('simulate.environment needs Gymnasium: in the checkout, run pip install ".[gym]"') from error
 
-MAX_SLOTS = 10**7  # an observation's single precision holds every age up to this
+_MAX_SLOTS = 10**7  # observations are float32, which holds every age up to this exactly
 
 __all__ = ["NetworkEnv", "agent_policy"]
 
 
 class NetworkEnv(gymnasium.Env):
-    """The agent takes the place of the network's policy, and a step is a slot.
+    """A network as a Gymnasium environment. The agent takes the place of its policy, and one step is one slot.
 
-    An observation is the slot's `ages`, `held` and `success`, end to end. An action is the number of the source that
-    transmits, or with several channels one number for each. The reward is minus the weighted mean of the next slot's
-    ages, or of their `penalty`. An episode is truncated after `slots`.
+    The reward is minus the weighted mean of the next slot's ages, or of their penalty. After `reset(seed=s)`, the
+    arrivals and channel states are those of `run(network, seed=s)`.
 
-    After `reset(seed=s)` the arrivals and channels are those of `run(network, seed=s)`.
+    Args:
+        network: Its own policy is ignored.
+        penalty: A function of the age to use as the cost, in place of the age itself.
+        slots: The number of steps after which an episode is truncated, at most 10,000,000.
+        render_mode: Must be None, as nothing is rendered.
+
+    Attributes:
+        network: As given.
+        observation_space: The slot's `ages`, `held` and `success`, each with one entry for every source, joined into
+            one float32 vector.
+        action_space: The number of the source that transmits, or with several channels one such number for each.
+
+    Raises:
+        ValueError: An argument is invalid.
+
+    Examples:
+        >>> from simulate.environment import NetworkEnv
+        >>> environment = NetworkEnv(Network([1, 1]))
+        >>> observation, info = environment.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = environment.step(0)
+        >>> observation[:2].tolist(), reward
+        ([1.0, 2.0], -1.5)
     """
 
     def __init__(
@@ -43,13 +63,13 @@ class NetworkEnv(gymnasium.Env):
         render_mode: None = None,  # `gymnasium.make` passes it on
     ) -> None:
         if render_mode is not None:
-            raise ValueError(f"the environment draws nothing, so render_mode must be None, got {render_mode!r:.60}")
+            raise ValueError(f"the environment renders nothing, so render_mode must be None, got {render_mode!r:.60}")
         if not isinstance(network, Network):
             raise ValueError(f"an environment needs a Network, got {network!r:.60}")
         if not (penalty is None or callable(penalty)):
             raise ValueError(f"penalty must be a function of the age, got {penalty!r:.60}")
         self.network, self._penalty = network, penalty
-        self._slots = validation.integer("slots", slots, 1, MAX_SLOTS)
+        self._slots = validation.integer("slots", slots, 1, _MAX_SLOTS)
         self._weights = np.array(network.source_weights)
         self._state: NetworkState | None = None
         sources, spaces = len(network.success), gymnasium.spaces
@@ -59,13 +79,34 @@ class NetworkEnv(gymnasium.Env):
         self.action_space = spaces.MultiDiscrete([sources] * network.channels) if several else spaces.Discrete(sources)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Floats, dict[str, Any]]:
+        """Starts an episode.
+
+        Args:
+            seed: Fixes the arrivals and channel states. If None, one is drawn from the environment's generator.
+            options: Ignored.
+
+        Returns:
+            The first observation, and an empty info.
+        """
         super().reset(seed=seed)
         entropy = int(self.np_random.integers(2**63)) if seed is None else seed
         self._state = NetworkState(self.network, SeedSequence(entropy))
         return _observation(self._state.begin()), {}
 
     def step(self, action: Any) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
-        """The info's `delivered` tells for each source whether its packet got through."""
+        """Simulates one slot.
+
+        Args:
+            action: A member of `action_space`.
+
+        Returns:
+            The next observation, the reward, `terminated` (always False), `truncated`, and an info whose `delivered`
+            says for each source whether its packet was delivered.
+
+        Raises:
+            ValueError: The action is not in `action_space`.
+            gymnasium.error.ResetNeeded: No episode is under way.
+        """
         if self._state is None or self._state.time == self._slots:
             raise gymnasium.error.ResetNeeded("call reset before the first step of an episode")
         if not self.action_space.contains(action):
@@ -76,15 +117,29 @@ class NetworkEnv(gymnasium.Env):
         return _observation(slot), -self._cost(slot), False, slot.time == self._slots, {"delivered": delivered}
 
     def _cost(self, slot: Slot) -> float:
-        counted = self._weights > 0  # the penalty of a source without weight may well overflow
-        ages = slot.ages[counted].astype(float)
-        return float(self._weights[counted] @ (ages if self._penalty is None else values_of(self._penalty, ages)))
+        weighted = self._weights > 0  # a source of weight 0 may starve, and its penalty overflow
+        ages = slot.ages[weighted].astype(float)
+        return float(self._weights[weighted] @ (ages if self._penalty is None else values_of(self._penalty, ages)))
 
 
 def agent_policy(agent: Any) -> Scheduler:
-    """A policy that does what the agent does in `NetworkEnv`.
+    """Turns an agent for `NetworkEnv` into a network's policy, which `run` and `solve` take like any other.
 
-    The agent is a function from an observation to an action, or has `predict` as in Stable-Baselines3.
+    Args:
+        agent: A function from an observation to an action, or an object with `predict` as in Stable-Baselines3, which
+            is called with `deterministic=True`.
+
+    Returns:
+        The policy.
+
+    Raises:
+        ValueError: The agent is neither.
+
+    Examples:
+        >>> from simulate.environment import agent_policy
+        >>> oldest_first = agent_policy(lambda observation: observation[:2].argmax())
+        >>> run(Network([1, 1], oldest_first), slots=1000, seed=0, engine="simpy").aoi.mean().value
+        1.5
     """
     if hasattr(agent, "predict"):
         return partial(trained_agent, act=partial(_predict, agent))
@@ -94,6 +149,7 @@ def agent_policy(agent: Any) -> Scheduler:
 
 
 def trained_agent(slot: Slot, act: Callable[[Floats], Any]) -> Access:
+    """The policy itself. Messages and printed models show it by this name."""
     return _access(act(_observation(slot)), len(slot.ages))
 
 

@@ -1,4 +1,7 @@
-"""States of a hybrid system that are entered too rarely for a run to show them, and last long enough to matter."""
+"""The checks that are particular to a hybrid system: rarely entered states, and ages that are never reset.
+
+A run may be too short to show either, so both are worked out from the table of events.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,79 +13,84 @@ import numpy as np
 from analytic.errors import NoExactSolution
 from analytic.markov.elimination import eliminate, sparse_rates, stationary
 from analytic.models.hybrid_system import EventTable, Update
-from simulate.statistics.diagnostics import Doubt, Observed
+from simulate.statistics.diagnostics import Diagnostic, SamplePath
 
-_ENOUGH_STAYS = 50
-_LONG = 20  # mean ages. Shorter stays are the ordinary far end of a queue or a battery.
+_ENOUGH_SOJOURNS = 50
+_LONG_SOJOURN = 20  # in mean ages. Shorter ones are just the far end of an ordinary queue or battery.
 
 
-def missed_states(observed: Observed) -> Iterator[Doubt]:
-    """A state is missed if a run this long seldom enters it, or if this run gave it under half of its events."""
-    table: EventTable = observed.model.table
-    visits, states = observed.visits, len(table.states)
+def rare_states(path: SamplePath) -> Iterator[Diagnostic]:
+    """Finds states that are entered too rarely for this run, and last long enough to move the mean age.
+
+    A state counts as missed if a run of this length is expected to enter it only a few times, or if this run had under
+    half of the expected events in it. The stationary distribution gives both expectations.
+    """
+    table: EventTable = path.model.table
+    visits, states = path.visits, len(table.states)
     origins, targets, rates = table.origins, table.targets, table.numeric_rates()
     try:
-        shares = stationary(sparse_rates(states, origins, targets, rates))
+        probabilities = stationary(sparse_rates(states, origins, targets, rates))
     except NoExactSolution:
         return
-    duration = observed.length / (shares[origins] @ rates)
-    expected = duration * shares[origins] * rates  # how often each event should happen
-    is_seldom = np.bincount(targets, expected * (origins != targets)) < _ENOUGH_STAYS
-    missed = is_seldom | (visits < np.bincount(origins, expected) / 2)
+    duration = path.length / (probabilities[origins] @ rates)
+    expected = duration * probabilities[origins] * rates  # the expected count of each event
+    is_rare = np.bincount(targets, expected * (origins != targets)) < _ENOUGH_SOJOURNS
+    missed = is_rare | (visits < np.bincount(origins, expected) / 2)
     missed[visits.argmax()] = False
-    share = shares[missed].sum()
-    if share < 1e-200:
+    probability = probabilities[missed].sum()
+    if probability < 1e-200:
         return
 
     staying, leaving = missed[origins] & missed[targets], missed[origins] & ~missed[targets]
     exits = np.bincount(origins, rates * leaving) + ~missed
     within = eliminate(sparse_rates(states, origins, targets, rates * staying), exits, affordable=True)
-    added_age = shares * within.solve(missed * 1.0)  # to the mean, at worst: if no age is reset in those states
-    means = observed.means("aoi")
-    age, stay = float(means[means > 0].min(initial=np.inf)), added_age.sum() / share
-    stays = duration * share / stay
-    if stays < _ENOUGH_STAYS and stay > _LONG * age and added_age.sum() > age / math.sqrt(observed.length):
+    added_age = probabilities * within.solve(missed * 1.0)  # to the mean, if no age is reset in those states
+    means = path.means("aoi")
+    age, sojourn = float(means[means > 0].min(initial=np.inf)), added_age.sum() / probability
+    sojourns = duration * probability / sojourn
+    if sojourns < _ENOUGH_SOJOURNS and sojourn > _LONG_SOJOURN * age and added_age.sum() > age / math.sqrt(path.length):
         text = (
             f"the run saw too little of state {table.states[added_age.argmax()]}, which is entered rarely but lasts "
             "long, so the intervals may be far off"
         )
-        yield Doubt(text, observed.length * _ENOUGH_STAYS / stays, explains_correlation=True)
-
-
-# Ages of a hybrid system that have no mean, found forwards from its events. A run may be too short to show them.
-#
-# An age is *stale* while it dates from the start. A set of ages is the bits of a number.
+        yield Diagnostic(text, path.length * _ENOUGH_SOJOURNS / sojourns, explains_correlation=True)
 
 
 def never_reset(table: EventTable, sources: int) -> np.ndarray:
-    """Which monitors are stale for ever, or again and again. The least of such ages is taken to be one too."""
+    """Which monitors have no mean age, because their age dates from time 0 for ever, or does so again and again.
+
+    Call such an age *unreset*. Sets of unreset ages, held as bit masks, are propagated forwards along the events: first
+    those that are always unreset in a state, then those that are at times. The minimum of several ages counts as
+    unreset if each of them can be so in that state, even if they never are together.
+    """
     everything = (1 << len(table.names)) - 1
-    always = _settled(table, [everything] * len(table.states), and_)
-    at_times = _settled(table, always, or_) if any(always) else always
+    always = _fixed_point(table, [everything] * len(table.states), and_)
+    at_times = _fixed_point(table, always, or_) if any(always) else always
     somewhere = reduce(or_, at_times)
     return np.array([somewhere >> source & 1 for source in range(sources)], bool)
 
 
-def _settled(table: EventTable, start: list[int], merge: Callable[[int, int], int]) -> list[int]:
-    """Each state's stale ages, merged with those that each event brings to it until nothing changes."""
-    stale, targets = list(start), table.targets.tolist()
-    first = np.searchsorted(table.origins, np.arange(len(stale) + 1)).tolist()
-    waiting = set(range(len(stale)))
+def _fixed_point(table: EventTable, start: list[int], merge: Callable[[int, int], int]) -> list[int]:
+    """Merges each state's unreset ages with those that each event brings to it, until nothing changes."""
+    unreset, targets = list(start), table.targets.tolist()
+    first = np.searchsorted(table.origins, np.arange(len(unreset) + 1)).tolist()
+    waiting = set(range(len(unreset)))
     while waiting:
         state = waiting.pop()
         for event in range(first[state], first[state + 1]):
             target = targets[event]
-            merged = merge(stale[target], _after(stale[state], table.updates[event]))
-            if merged != stale[target]:
-                stale[target] = merged
+            merged = merge(unreset[target], _after(unreset[state], table.updates[event]))
+            if merged != unreset[target]:
+                unreset[target] = merged
                 waiting.add(target)
-    return stale
+    return unreset
 
 
-def _after(stale: int, update: Update) -> int:
-    after = stale
+def _after(unreset: int, update: Update) -> int:
+    """The unreset ages after an event."""
+    after = unreset
     for age, others in update:
         after &= ~(1 << age)
-        if others and all(stale >> other & 1 for other in others):
+        if others and all(unreset >> other & 1 for other in others):
             after |= 1 << age
     return after

@@ -1,4 +1,10 @@
-"""How a user's slotted system is simulated."""
+"""Simulation of a user's `SlottedSystem`. This file holds its driver.
+
+- `reference` is the SimPy engine, and the place to start reading.
+- `compiled` runs the same slots through Numba, where compiling the user's functions is possible and pays.
+
+Its checks need only the recorded ages, so they are all in `simulate.statistics.diagnostics`.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -8,31 +14,33 @@ from analytic.models.slotted_system import SlottedSystem
 from simulate.driver import CHUNK, Driver
 from simulate.results import SlottedRun
 from simulate.slotted_system.reference import SimpySystem
-from simulate.statistics.diagnostics import COMMON, few_falls
+from simulate.statistics.diagnostics import COMMON_CHECKS, few_falls
 from simulate.statistics.recorder import SlotRecorder
 
 if TYPE_CHECKING:
     from simulate.slotted_system.compiled import CompiledSystem
 
-_CHUNK_OF_READINGS = 2**20
+_AGES_PER_CHUNK = 2**20  # at most; a slot has one for each source
 
 
-class SystemDriver(Driver[SlottedSystem]):
-    checks = (few_falls, *COMMON)
+class SlottedDriver(Driver[SlottedSystem]):
+    """Runs a slotted system. Its length is counted in slots."""
+
+    checks = (few_falls, *COMMON_CHECKS)
     result = SlottedRun
     _engine: "CompiledSystem | SimpySystem"
     _recorder: SlotRecorder
 
     def _start(self, system: SlottedSystem, seed: SeedSequence, compiled: bool) -> None:
         if self._callbacks.is_logging:
-            raise ValueError("a slotted system has no packets to log; read what you need by its measures")
+            raise ValueError("a slotted system has no packets to log; record what you need as its measures")
         if compiled:
             from simulate.slotted_system.compiled import CompiledSystem
 
             self._engine = CompiledSystem(system, seed, self._callbacks.expected)
         else:
             self._engine = SimpySystem(system, seed)
-        self._chunk = min(CHUNK, _CHUNK_OF_READINGS // system.sources)
+        self._chunk = min(CHUNK, _AGES_PER_CHUNK // system.sources)
         self._recorder = SlotRecorder(system.sources, list(system.measures))
 
     def _advance(self, length: int, span: tuple[float, float] | None) -> None:
@@ -40,8 +48,8 @@ class SystemDriver(Driver[SlottedSystem]):
         if span is not None:
             self._recorder.add(*readings, *span)
 
-    def _extras(self) -> dict[str, Any]:
-        """None; but this is asked before the slots so far become a result."""
+    def _kind_fields(self) -> dict[str, Any]:
+        """There are none, but the engine must verify the user's functions before the slots so far become a result."""
         self._engine.finish()
         return {}
 

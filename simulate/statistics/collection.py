@@ -1,7 +1,7 @@
-"""A growing collection of times in bounded memory, which can say how many lie above any x in each batch.
+"""Stores a growing sample of times in bounded memory, and gives its tails, sums and quantiles.
 
-Values are kept as they are until the budget is spent. Bins are then cut to fit those that are dense. Later values go
-into these bins; those that fit none are again kept, and may in turn become bins. So rare values stay exact.
+Values are kept individually up to a limit. Bins are then fitted to those that lie densely. Later values go into these
+bins; those that fit none are again kept individually, and may get bins in turn. So rare values stay exact.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,40 +10,48 @@ from typing import NamedTuple
 import numpy as np
 
 from analytic.arrays import Floats, Integers
-from simulate.statistics.bins import Bins, Budget, new_edges
-from simulate.statistics.estimates import BATCHES, SEGMENTS, SEGMENTS_A_BATCH, from_the_end, halved
+from simulate.statistics.bins import Bins, Storage, new_edges
+from simulate.statistics.estimates import BATCHES, SEGMENTS, SEGMENTS_PER_BATCH, merged_pairs, tail_sums
 
-_MAX_PIECES = 64
-_FEW_POINTS = 4  # for so many, a pass over the values for each is quicker than a search for each value
-_LAST_SEGMENTS = np.arange(SEGMENTS_A_BATCH - 1, SEGMENTS, SEGMENTS_A_BATCH).astype(np.uint8)
+_Weighted = Sequence[tuple["Values", float]]  # collections, each with the weight of one of its values
+
+_MAX_PIECES = 64  # arrays of kept values, past which they are concatenated
+_FEW_POINTS = 4  # up to this many x, one pass over the values for each is faster than a search for each value
+_LAST_SEGMENTS = np.arange(SEGMENTS_PER_BATCH - 1, SEGMENTS, SEGMENTS_PER_BATCH).astype(np.uint8)  # of each batch
+
+# Quantiles.
+_ROUNDING = 1e-12  # relative tolerance on a level, so that a step of the tail that equals it counts as reaching it
+_TOP_FRACTION = 1 / 16  # of the values, which is sorted at first
+_SUBSAMPLE = 512  # values from which the start of that fraction is estimated
+_SEARCH_GRID, _SEARCH_ROUNDS = np.linspace(0, 1, 129), 7  # each round narrows an age's quantile 128-fold
 
 
 class Values:
-    """`count` values, none negative. It keeps the arrays that it is given, and never changes them."""
+    """A sample of `count` nonnegative values, each with its segment. It keeps the given arrays, unchanged."""
 
-    def __init__(self, budget: Budget) -> None:
+    def __init__(self, storage: Storage) -> None:
         self.count = 0
         self.bins: Bins | None = None
-        self._budget = budget
+        self._storage = storage
         self._pieces: list[tuple[Floats, Integers]] = []
         self._kept = 0
 
     def add(self, values: Floats, segments: Integers) -> None:
         self.count += len(values)
         self._keep(values, segments)
-        if self._kept > self._budget.kept:
+        if self._kept > self._storage.kept:
             self._make_bins()
         elif len(self._pieces) > _MAX_PIECES:
             self.kept()
 
-    def halve(self) -> None:
-        """Make room for as many batches again."""
+    def merge_batches(self) -> None:
+        """Merges the batches in pairs, for a run that doubles."""
         self._pieces = [(values, segments // 2) for values, segments in self._pieces]
         if self.bins:
-            self.bins.tallies = halved(self.bins.tallies)
+            self.bins.tallies = merged_pairs(self.bins.tallies)
 
     def kept(self) -> tuple[Floats, Integers]:
-        """The values in no bin, in their order, and their segments."""
+        """The values that are in no bin, in the order of their arrival, and their segments."""
         if len(self._pieces) != 1:
             values, segments = zip((np.zeros(0), np.zeros(0, np.uint8)), *self._pieces, strict=True)
             self._pieces = [(np.concatenate(values), np.concatenate(segments))]
@@ -56,7 +64,7 @@ class Values:
         return counts + self.bins.tallies[..., 0].sum(axis=1) if self.bins else counts
 
     def above(self, x: Floats, excess: bool) -> tuple[Floats, Floats]:
-        """For each of the rising x, each batch's number of values above it, and a bound on the error of their total.
+        """The number of values above each of the increasing x, by batch, and a bound on the error of their total.
 
         With `excess` it is the sum of (value − x)⁺ in place of the number.
         """
@@ -69,7 +77,7 @@ class Values:
         return amounts + binned, error
 
     def points(self, floor: float) -> tuple[Floats, Floats | None]:
-        """The places above the floor, and the number of values at each; None if that is 1. A cell is one place."""
+        """The values above `floor`, and the count of each, or None if all are 1. A cell counts as one value."""
         values = self.kept()[0]
         values = values[values > floor] if floor >= 0 else values
         if not self.bins:
@@ -79,22 +87,22 @@ class Values:
         return np.append(places[chosen], values), np.append(counts[chosen], np.ones(len(values)))
 
     def total(self, function: Callable[[Floats], Floats]) -> tuple[Floats, float]:
-        """Each batch's sum of a function of its values, and a bound on the error if it is monotone within a cell."""
+        """Each batch's sum of a function of its values, and a bound on the error if it is monotone within each cell."""
         values, segments = self.kept()
-        totals = np.bincount(segments // SEGMENTS_A_BATCH, function(values), BATCHES).astype(float)
+        totals = np.bincount(segments // SEGMENTS_PER_BATCH, function(values), BATCHES).astype(float)
         if not self.bins:
             return totals, 0.0
-        places, counts, blur, index = self.bins.points()
+        places, counts, uncertainty, index = self.bins.points()
         low, high = self.bins.low[index], self.bins.high[index]
         heights = function(places)
-        under = function(np.maximum(places - blur, low))
-        over = function(np.minimum(places + blur, high))
+        under = function(np.maximum(places - uncertainty, low))
+        over = function(np.minimum(places + uncertainty, high))
         numbers, distances = self.bins.tallies.T
 
         def mean(of: Floats) -> Floats:
             return np.bincount(index, counts * of, len(numbers)) / numbers.sum(axis=1)
 
-        # A straight line through each bin turns the exact sums into a correction.
+        # Regress the function on the value within each bin, so that the batches' exact sums correct the total.
         offsets = places - low - mean(places - low)[index]
         slope = mean(offsets * (heights - mean(heights)[index])) / np.maximum(mean(offsets**2), 1e-300)
         totals += mean(heights) @ numbers + slope @ (distances - numbers * mean(places - low)[:, None])
@@ -107,131 +115,122 @@ class Values:
             self._pieces.append((values, segments))
             self._kept += len(values)
 
-    def _keep_again(self) -> None:
+    def _rebin(self) -> None:
         values, segments = self.kept()
         self._pieces, self._kept = [], 0
         self._keep(values, segments)
 
     def _make_bins(self) -> None:
-        while self.bins and len(self.bins.low) > self._budget.bins:
-            self.bins = self.bins.thinned()
-            self._keep_again()
-        if self._kept > self._budget.kept / 2:
+        while self.bins and len(self.bins.low) > self._storage.bins:
+            self.bins = self.bins.coarsened()
+            self._rebin()
+        if self._kept > self._storage.kept / 2:
             taken = self.bins.low if self.bins else np.zeros(0)
-            edges = new_edges(np.sort(self.kept()[0]), taken, self._kept / self.count, self._budget)
-            self.bins = self.bins.extended(*edges) if self.bins else Bins(*edges, self._budget.whole)
-            self._keep_again()
+            edges = new_edges(np.sort(self.kept()[0]), taken, self._kept / self.count, self._storage)
+            self.bins = self.bins.extended(*edges) if self.bins else Bins(*edges, self._storage.integer)
+            self._rebin()
 
 
 def _above_each(values: Floats, segments: Integers, x: Floats, excess: bool) -> Floats:
-    """A pass over the values for each x."""
+    """`Values.above` by one pass over the values for each x."""
     amounts = np.zeros((len(x), BATCHES))
     for row, point in zip(amounts, x, strict=True):
         (chosen,) = (values > point).nonzero()
-        batches = segments[chosen] // SEGMENTS_A_BATCH
+        batches = segments[chosen] // SEGMENTS_PER_BATCH
         row[:] = np.bincount(batches, values[chosen] - point if excess else None, BATCHES)
     return amounts
 
 
 def _above_all(values: Floats, segments: Integers, x: Floats, excess: bool) -> Floats:
-    """One search among the x for each value."""
+    """`Values.above` by one binary search among the x for each value."""
     rows = x.searchsorted(values)  # a value lies above the x before its row
-    places = rows * BATCHES + segments // SEGMENTS_A_BATCH
+    places = rows * BATCHES + segments // SEGMENTS_PER_BATCH
     size = (len(x) + 1) * BATCHES
-    amounts = from_the_end(np.bincount(places, minlength=size)[BATCHES:].reshape(-1, BATCHES))
+    amounts = tail_sums(np.bincount(places, minlength=size)[BATCHES:].reshape(-1, BATCHES))
     if not excess:
         return amounts
     sums = np.bincount(places, values - x[rows - 1], size)[BATCHES:].reshape(-1, BATCHES)
     sums[:-1] += amounts[1:] * np.diff(x)[:, None]
-    return from_the_end(sums)
+    return tail_sums(sums)
 
 
-# The tail of a whole run as a table that can be searched for quantiles.
-
-Weighted = Sequence[tuple[Values, float]]  # collections, each with the weight of one of its values
-
-_ROUNDING = 1e-12  # of a level, so that one which a step of the tail just meets counts as met
-_TOP = 1 / 16  # the share of the values that is sorted at first
-_PROBES = 512
-_CUTS, _ROUNDS = np.linspace(0, 1, 129), 7
-
-
-class Ranked(NamedTuple):
-    """Rising places, and the weight from each on. `weights` ends with a further 0."""
+class SortedValues(NamedTuple):
+    """Values in increasing order as `places`, with the total weight from each on. `weights` ends with an extra 0."""
 
     places: Floats
     weights: Floats
 
     def inverse(self, allowed: Floats) -> Floats:
-        """The least place above which lies at most so much weight."""
-        met = self.weights[:0:-1].searchsorted(allowed * (1 + _ROUNDING), side="right")
-        return self.places[len(self.places) - met]
+        """The least place that has at most the `allowed` weight above it."""
+        within = self.weights[:0:-1].searchsorted(allowed * (1 + _ROUNDING), side="right")
+        return self.places[len(self.places) - within]
 
     def excess(self, floor: float) -> tuple[Floats, Floats]:
-        """The corners of the weighted sum of (value − x)⁺, from x at the floor on."""
+        """The breakpoints of the piecewise linear function Σ weight · (value − x)⁺, for x from `floor` on."""
         corners = np.append(floor, self.places)
-        falls = np.diff(corners) * self.weights[:-1]
-        return corners, np.append(falls[::-1].cumsum()[::-1], 0)
+        drops = np.diff(corners) * self.weights[:-1]
+        return corners, np.append(drops[::-1].cumsum()[::-1], 0)
 
 
-def ranked(parts: Weighted, floor: float = -1) -> Ranked:
-    """The values above the floor."""
+def sorted_values(parts: _Weighted, floor: float = -1) -> SortedValues:
+    """Merges and sorts the values above `floor`."""
     points = [values.points(floor) for values, _ in parts]
     places = np.concatenate([places for places, _ in points])
     if all(counts is None for _, counts in points) and len({weight for _, weight in parts}) == 1:
         places.sort()
-        return Ranked(places, np.arange(len(places), -1, -1.0) * parts[0][1])
+        return SortedValues(places, np.arange(len(places), -1, -1.0) * parts[0][1])
     weights = [
         np.full(len(places), weight) if counts is None else counts * weight
         for (places, counts), (_, weight) in zip(points, parts, strict=True)
     ]
-    order = np.argsort(places, kind="stable")  # quick on the cells of bins, which are in order already
-    return Ranked(places[order], np.append(np.concatenate(weights)[order[::-1]].cumsum()[::-1], 0))
+    order = np.argsort(places, kind="stable")  # fast on the cells of bins, which are sorted already
+    return SortedValues(places[order], np.append(np.concatenate(weights)[order[::-1]].cumsum()[::-1], 0))
 
 
-def _floor(parts: Weighted) -> float:
-    """About where the largest values begin, or −1 where there are too few to gain by that."""
-    if any(values.bins for values, _ in parts) or (count := sum(values.count for values, _ in parts)) < 8 * _PROBES:
+def _floor(parts: _Weighted) -> float:
+    """Roughly where the top fraction of the values begins, or −1 where sorting only those would gain little."""
+    if any(values.bins for values, _ in parts) or (count := sum(values.count for values, _ in parts)) < 8 * _SUBSAMPLE:
         return -1
-    probes = np.sort(np.concatenate([values.kept()[0][:: count // _PROBES] for values, _ in parts]))
-    return float(probes[-int(len(probes) * _TOP)])
+    subsample = np.sort(np.concatenate([values.kept()[0][:: count // _SUBSAMPLE] for values, _ in parts]))
+    return float(subsample[-int(len(subsample) * _TOP_FRACTION)])
 
 
 class Quantiles:
-    """Of the values in `plus`, whose weights sum to 1; or, given `starts`, of the age that has them as its peaks.
+    """The quantiles of the values in `plus`, whose weights sum to 1; or, given `starts`, of the age with those peaks.
 
-    Sorting is most of the cost, so only the largest values are sorted until a question needs the others.
+    Sorting is most of the cost, so only the largest values are sorted until a level needs the others.
     """
 
-    def __init__(self, plus: Weighted, starts: Weighted) -> None:
+    def __init__(self, plus: _Weighted, starts: _Weighted) -> None:
         self._plus, self._starts = plus, starts
         self._tabulate(_floor(plus))
 
     def inverse(self, levels: Floats) -> Floats:
-        """The least x at which the tail is at most each level."""
+        """The least x at which the tail probability is at most each level."""
         levels = levels.clip(0, 1)
-        if self._floor >= 0 and (levels * (1 + 2 * _ROUNDING) >= self._reach).any():
+        if self._floor >= 0 and (levels * (1 + 2 * _ROUNDING) >= self._tail_at_floor).any():
             self._tabulate(-1)
         return self._search(levels) if self._starts else self._values.inverse(levels)
 
     def _tabulate(self, floor: float) -> None:
-        self._floor, self._values = floor, ranked(self._plus, floor)
-        self._reach = self._values.weights[0]
+        self._floor, self._values = floor, sorted_values(self._plus, floor)
+        self._tail_at_floor = self._values.weights[0]
         if self._starts:
-            starts = ranked(self._starts, floor)
+            starts = sorted_values(self._starts, floor)
             self._least = floor if floor >= 0 else starts.places[0]
             self._peak_excess, self._start_excess = self._values.excess(self._least), starts.excess(self._least)
-            self._reach = self._age_tail(np.array(self._least))
+            self._tail_at_floor = self._age_tail(np.array(self._least))
 
     def _age_tail(self, x: Floats) -> Floats:
         return np.interp(x, *self._peak_excess) - np.interp(x, *self._start_excess)
 
     def _search(self, levels: Floats) -> Floats:
+        """Inverts the age's tail, which is continuous, on ever finer grids."""
         greatest = self._peak_excess[0][-1]
         low, width = np.full(len(levels), self._least), greatest - self._least
         allowed = levels[:, None] * (1 + _ROUNDING)
-        for _ in range(_ROUNDS):
-            too_high = self._age_tail(low[:, None] + width * _CUTS[1:-1]) > allowed
-            width *= _CUTS[1]
+        for _ in range(_SEARCH_ROUNDS):
+            too_high = self._age_tail(low[:, None] + width * _SEARCH_GRID[1:-1]) > allowed
+            width *= _SEARCH_GRID[1]
             low += width * too_high.sum(axis=1)
         return np.where(levels == 0, greatest, np.where(levels == 1, self._least, low + width))

@@ -1,4 +1,9 @@
-"""What every diagnostic looks at, and what it reports."""
+"""Diagnostics of a run: the signs that it is too short for its confidence intervals to hold.
+
+A check is a function that reads a `SamplePath` and yields a `Diagnostic` for each problem that it finds. Each kind's
+driver lists its checks, and `run` turns their findings into warnings. This file has the checks that need only the
+recorded ages, and one for slowly switching Markov chains, which queues and networks share.
+"""
 
 import math
 import pickle
@@ -16,41 +21,88 @@ from analytic.distributions.phase_type import MarkovArrivals
 from analytic.markov.chains import stationary
 from analytic.models.network import MarkovChannel
 from simulate.statistics.estimates import BATCHES, SEGMENTS
-from simulate.statistics.recorder import Recording
+from simulate.statistics.recorder import Recorder
 from simulate.statistics.sample import ENOUGH_PEAKS
 
-SHORTEST = 1000  # no run is called too short for a need below this
-_NAMED = 4
-_MARGIN = 2  # a run of just the length needed would often warn again
+Check = Callable[["SamplePath"], Iterable["Diagnostic"]]
+
+MIN_NEEDED = 1000  # a check on the model's time scales does not warn if it needs no more packets or slots than this
+_MAX_NAMED = 4  # sources that a message lists
+_ADVICE_MARGIN = 2  # a run of just the length needed would often warn again
+_ENOUGH_FALLS = 100
+
+# Correlated batches.
+_MAX_CORRELATION = 0.6  # of neighbouring segments; it is reached in a run of about 200 correlation times
+_FALSE_ALARM = 1e-4  # the significance level, for all series together
+_NEGLIGIBLE_ERROR = 3e-5  # a standard error below this fraction of the mean is too small to matter
+_CORRELATION_TIMES = 500  # a run this many correlation times long is long enough
+
+# Slowly switching Markov arrivals and channels.
+_RELAXATION_TIMES = 150  # that a run must last
+_ENOUGH_VISITS = 50  # to each state that matters
+_MIN_EFFECT = 0.3  # for a state to matter, in typical standard errors: the mean over the root of the run's length
 
 
-Check = Callable[["Observed"], Iterable["Doubt"]]
+class Diagnostic(NamedTuple):
+    """What a check found.
+
+    Attributes:
+        text: The warning.
+        needed: The length of run that would be enough, where that is known.
+        sources: The sources for which the run is too short. None means all. An empty list makes it a warning only,
+            which does not prolong a run with `precision`.
+        explains_correlation: Whether this is a known cause of correlated batches, which are then not reported too.
+    """
+
+    text: str
+    needed: float = math.nan
+    sources: Sequence[int] | None = None
+    explains_correlation: bool = False
+
+    def message(self, unit: str) -> str:
+        """The text, with the advised length rounded up to one significant digit."""
+        if not math.isfinite(self.needed):
+            return self.text
+        advised = _ADVICE_MARGIN * self.needed
+        step = 10 ** math.floor(math.log10(advised))
+        rounded = math.ceil(advised / step) * step
+        number = f"{rounded:,}" if rounded < 10**15 else f"{rounded:.0e}"
+        return f"{self.text}; about {number} {unit} should suffice"
 
 
 class NotPickled:
-    """Stands for a memory that could not be pickled with its result."""
+    """Takes the place of a policy's memory that could not be pickled with its result."""
 
 
 @dataclass(frozen=True)
-class Observed:
-    """A run so far: `length` packets or slots took `duration` units of time, of `rate` ticks each.
+class SamplePath:
+    """The record of a run since its warm-up. It shares the driver's recorder, so it is valid until the run continues.
 
-    The warm-up ended at the time `began`. `memory` is that of the model's policy. Where transmissions can collide,
-    `fork(seed)` gives a copy of the network's engine and policy, which `restart(ages, held)` sets to another state.
-    A hybrid system has `visits`, the number of events that happened in each state.
+    Attributes:
+        length: The arrivals, events or slots recorded.
+        duration: The time that they took, in the model's unit.
+        rate: Ticks per unit of time.
+        backlog: The packets waiting at the end.
+        began: The time at which the warm-up ended.
+        checks: The kind's diagnostic functions.
+        find_long_times: The kind's function behind `long_times`, if it has one.
+        memory: The memory of the model's policy.
+        fork: For a network whose transmissions can collide, a function from a seed to a copy of its engine and policy.
+        visits: For a hybrid system, the number of events that occurred in each state.
+        never_reset: For a hybrid system, which sources have no mean age, as its events show before any run.
     """
 
-    model: Any  # of the kind that the diagnostic is for
+    model: Any
     seed: int
     engine: str
-    recorder: Recording
+    recorder: Recorder
     length: int
     duration: float
     rate: float
     backlog: int
     began: float = 0.0
     checks: Sequence[Check] = ()
-    find_long_times: Callable[["Observed", bool], Sequence[Any]] | None = None
+    find_long_times: Callable[["SamplePath", bool], Sequence[Any]] | None = None
     memory: Any = None
     fork: Callable[..., Any] | None = None
     visits: Any = None
@@ -59,8 +111,11 @@ class Observed:
     _long_times: dict[bool, Sequence[Any]] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A user's function may not pickle, or not be there on loading. A result needs only to know that it had one."""
-        state = vars(self) | {"doubts": self.doubts, "fork": None, "_long_times": {}}
+        """Leaves out the user's functions, which may not pickle or may be missing on loading.
+
+        Only the checks call them, so those are evaluated first. The rest needs to know only that there was a function.
+        """
+        state: dict[str, Any] = vars(self) | {"diagnostics": self.diagnostics, "fork": None, "_long_times": {}}
         state["model"] = self.model.with_functions(lambda function: _left_out)
         try:
             pickle.dumps(self.memory)
@@ -69,26 +124,29 @@ class Observed:
         return state
 
     @cached_property
-    def doubts(self) -> list["Doubt"]:
-        found: list[Doubt] = []
+    def diagnostics(self) -> list[Diagnostic]:
+        """What the checks find. They run on first use, as some are costly."""
+        found: list[Diagnostic] = []
         for check in self.checks:
             # Correlation is a symptom, which needs no mention where its cause is known.
-            if not (check is long_memory and any(doubt.explains_correlation for doubt in found)):
+            if not (check is correlated_batches and any(diagnostic.explains_correlation for diagnostic in found)):
                 found += check(self)
         return found
 
     @cached_property
     def starved(self) -> np.ndarray:
+        """Which sources have no age. That includes one that starves midway, whose estimate would be too low."""
         peaks, window = _peaks(self), self.sums("aoi")[..., 0].sum(axis=1) / self.rate
-        return ~peaks.any(axis=1) | ((window < self.duration / 2) & ~_trusted(peaks)) | self.never_reset
+        return ~peaks.any(axis=1) | ((window < self.duration / 2) & ~_has_interval(peaks)) | self.never_reset
 
-    def long_times(self, light: bool) -> Sequence[Any]:
-        if self.find_long_times and light not in self._long_times:
-            self._long_times[light] = self.find_long_times(self, light)
-        return self._long_times.get(light, ())
+    def long_times(self, light_tails: bool) -> Sequence[Any]:
+        """The model's `rare_events.LongTimes`: those with heavy tails, and with `light_tails` the others too."""
+        if self.find_long_times and light_tails not in self._long_times:
+            self._long_times[light_tails] = self.find_long_times(self, light_tails)
+        return self._long_times.get(light_tails, ())
 
     def total(self, name: str) -> Integers:
-        """One of the recorder's counts, for each source."""
+        """One of the recorder's counts, summed over the batches, for each source."""
         return self.recorder.counts[name].sum(axis=0)
 
     @cached_property
@@ -100,227 +158,220 @@ class Observed:
         return self.sums("delay")[..., 0].sum(axis=1)
 
     def sums(self, quantity: str) -> Floats:
-        """The sums of `Moments`, by source and segment."""
+        """The `Moments.sums` of a quantity, by source and segment."""
         if quantity not in self._sums:
             self._sums[quantity] = np.array([sawtooth.moments(quantity).sums for sawtooth in self.recorder.sawtooths])
         return self._sums[quantity]
 
     def means(self, quantity: str) -> Floats:
-        """Of each source in ticks, or 0 where it has no values."""
+        """Each source's mean of a quantity in ticks, or 0 where it has no values."""
         weights, firsts, _ = self.sums(quantity).sum(axis=1).T
         return self.origins(quantity) + firsts / np.maximum(weights, 1e-300)
 
     def origins(self, quantity: str) -> Floats:
+        """Each source's `Moments.origin` of a quantity."""
         return np.array([sawtooth.moments(quantity).origin for sawtooth in self.recorder.sawtooths])
 
 
-def _left_out(*question: Any) -> NoReturn:
+def _left_out(*arguments: Any) -> NoReturn:
     raise TypeError("a pickled result does not keep its model's functions")
 
 
-class Doubt(NamedTuple):
-    """A sign that a run is too short: it takes `needed` packets or slots, where that is known."""
+def correlated_batches(path: SamplePath) -> Iterator[Diagnostic]:
+    """Tests the lag-1 autocorrelation of segment means, since batch means must be nearly independent.
 
-    text: str
-    needed: float = math.nan
-    sources: Sequence[int] | None = None  # whose run is too short; None for all
-    explains_correlation: bool = False
+    The series tested are each source's age, their weighted mean (which shows a slow change that they share), the delay,
+    and a slotted system's measures.
+    """
+    tested = np.flatnonzero(_has_interval(_peaks(path)) & ~path.starved)
+    residuals, means = _residuals(path.sums("aoi"), path.origins("aoi"))
+    weights = np.array(path.model.source_weights) * ~path.starved
+    delay_residuals, delay_mean = _delay_residuals(path)
+    measures = np.reshape([measure.sums for measure in path.recorder.measures.values()], (-1, SEGMENTS, 2))
+    measure_residuals, measure_means = _residuals(measures, np.zeros(len(measures)))
+    series = np.vstack([residuals[tested], np.einsum("s,sk", weights, residuals), delay_residuals, measure_residuals])
+    times = _correlation_times(series, np.hstack([means[tested], weights @ means, delay_mean, np.abs(measure_means)]))
+    own, shared = np.split(times, [len(tested)])
+    if not times.any() or max(path.delivered.sum(), _peaks(path).sum()) < ENOUGH_PEAKS:
+        return
+    sources = None if shared.any() else tested[own > 0].tolist()
+    subject = "the run's batches" if sources is None else f"the batches of {name_sources(sources)}"
+    text = f"{subject} are correlated, so the intervals are too narrow: the run is too short, or is not stationary"
+    yield Diagnostic(text, max(_CORRELATION_TIMES * times.max(), 2) * path.length, sources)
 
-    def message(self, unit: str) -> str:
-        if not math.isfinite(self.needed):
-            return self.text
-        advised = _MARGIN * self.needed
-        step = 10 ** math.floor(math.log10(advised))
-        rounded = math.ceil(advised / step) * step
-        number = f"{rounded:,}" if rounded < 10**15 else f"{rounded:.0e}"
-        return f"{self.text}; about {number} {unit} would do"
+
+def starved_sources(path: SamplePath) -> Iterator[Diagnostic]:
+    """Reports the sources that have no age."""
+    if sources := np.flatnonzero(path.never_reset).tolist():
+        text = "is never reset, or takes the value of one that is not: it is starved"
+        yield Diagnostic(f"the age of {name_sources(sources)} {text}", sources=sources)
+    if sources := np.flatnonzero(path.starved & ~path.never_reset).tolist():
+        too_few = f"{name_sources(sources)} had too few {path.recorder.cycle_ends}"
+        yield Diagnostic(f"{too_few} to have an age: it is starved, or the run is too short", sources=sources)
 
 
-def named(sources: Sequence[int]) -> str:
+def few_peaks(path: SamplePath) -> Iterator[Diagnostic]:
+    """An interval needs enough peaks in all, and some in every batch."""
+    peaks = _peaks(path)
+    has_interval = _has_interval(peaks)
+    counts, too_few = peaks.sum(axis=1), f"had too few {path.recorder.cycle_ends}"
+    if sources := np.flatnonzero(~path.starved & (counts < ENOUGH_PEAKS)).tolist():
+        fewest = int(counts[sources].min())
+        text = f"{name_sources(sources)} {too_few} for an interval: {fewest} of the {ENOUGH_PEAKS} age cycles needed"
+        yield Diagnostic(text, path.length * ENOUGH_PEAKS / fewest, sources)
+    if sources := np.flatnonzero(~path.starved & ~has_interval & (counts >= ENOUGH_PEAKS)).tolist():
+        text = f"{name_sources(sources)} {too_few} for an interval: none in long parts of the run"
+        yield Diagnostic(text, 5 * path.length * (peaks[sources] == 0).sum(axis=1).max(), sources)
+
+
+# For every kind of model. A check that can explain correlated batches goes before these in the kind's list.
+COMMON_CHECKS: tuple[Check, ...] = (correlated_batches, starved_sources, few_peaks)
+
+
+def few_falls(path: SamplePath) -> Iterator[Diagnostic]:
+    """For a slotted system: an age that is mostly constant has many peaks, but its mean rests on its few excursions."""
+    falls = np.array([sawtooth.falls for sawtooth in path.recorder.sawtooths])
+    if sources := np.flatnonzero((falls > 0) & (falls < _ENOUGH_FALLS) & _has_interval(_peaks(path))).tolist():
+        fewest = int(falls[sources].min())
+        text = f"fell too seldom for a reliable interval: {fewest} of the {_ENOUGH_FALLS} times needed"
+        needed = path.length * _ENOUGH_FALLS / fewest
+        yield Diagnostic(f"the age of {name_sources(sources)} {text}", needed, sources, explains_correlation=True)
+
+
+def slow_switching(processes: Sequence[Any], kind: str, rate: float, path: SamplePath) -> Iterator[Diagnostic]:
+    """Finds Markov arrivals or channels that change state too seldom for the run to average over their states.
+
+    A run that stays in one state looks stationary, so this is judged from the transition rates.
+
+    Args:
+        processes: Each source's arrivals or channel. Those that are not Markov-modulated are ignored.
+        kind: What the message calls them.
+        rate: Packets or slots per unit of time.
+        path: The run.
+    """
+    slow: list[int] = []
+    most = 0.0
+    for process, indices in by_distribution(processes):
+        if not isinstance(process, (MarkovArrivals, MarkovChannel)):
+            continue
+        scales = _time_scales(process)
+        return_times = scales.return_times[scales.effects > _MIN_EFFECT / math.sqrt(path.length)]
+        time = max(_RELAXATION_TIMES * scales.relaxation, _ENOUGH_VISITS * return_times.max(initial=0))
+        needed = time * rate
+        if needed > max(path.length, MIN_NEEDED):
+            slow += indices
+            most = max(most, needed)
+    if slow:
+        text = (
+            f"the {kind} of {name_sources(sorted(slow))} switches too seldom for this run to spend the "
+            "stationary fraction of time in each state, so means and intervals may be far off"
+        )
+        yield Diagnostic(text, most, explains_correlation=True)
+
+
+def name_sources(sources: Sequence[int]) -> str:
     """Such as "source 3", or "sources 0, 1, 2 and 97 more"."""
     if len(sources) == 1:
         return f"source {sources[0]}"
-    if len(sources) <= _NAMED:
+    if len(sources) <= _MAX_NAMED:
         return f"sources {', '.join(map(str, sources[:-1]))} and {sources[-1]}"
-    return f"sources {', '.join(map(str, sources[: _NAMED - 1]))} and {len(sources) - _NAMED + 1} more"
+    return f"sources {', '.join(map(str, sources[: _MAX_NAMED - 1]))} and {len(sources) - _MAX_NAMED + 1} more"
 
 
-# Doubts that the sample path itself raises: too few peaks, and a memory that outlasts the batches.
-
-# Between neighbouring segments. It is reached where a run is about 200 times as long as its memory.
-_CORRELATION = 0.6
-_FALSE_ALARM = 1e-4
-_STEADY = 3e-5  # a standard error below this share of the mean is too small to matter
-_MEMORIES = 500  # a run this many times its memory is long enough
-_FALLS = 100
-
-
-def ageless(observed: Observed) -> Iterator[Doubt]:
-    if sources := np.flatnonzero(observed.never_reset).tolist():
-        text = f"the age of {named(sources)} is never reset, or takes the value of one that is not: it is starved"
-        yield Doubt(text, sources=sources)
-    if sources := np.flatnonzero(observed.starved & ~observed.never_reset).tolist():
-        too_few = f"{named(sources)} had too few {observed.recorder.cycle_ends}"
-        yield Doubt(f"{too_few} to have an age: it is starved, or the run is too short", sources=sources)
+def by_distribution(distributions: Sequence[Any]) -> Iterator[tuple[Any, list[int]]]:
+    """Each distinct distribution, with the sources that have it."""
+    sources: dict[int, list[int]] = defaultdict(list)
+    first_equal: dict[Any, int] = {}
+    first_of: dict[int, int] = {}  # by identity, which avoids hashing the same samples for every source
+    for index, distribution in enumerate(distributions):
+        if id(distribution) not in first_of:
+            first_of[id(distribution)] = first_equal.setdefault(distribution, index)
+        sources[first_of[id(distribution)]].append(index)
+    return ((distributions[first], indices) for first, indices in sources.items())
 
 
-def few_peaks(observed: Observed) -> Iterator[Doubt]:
-    peaks = _peaks(observed)
-    trusted = _trusted(peaks)
-    counts, too_few = peaks.sum(axis=1), f"had too few {observed.recorder.cycle_ends}"
-    if sources := np.flatnonzero(~observed.starved & (counts < ENOUGH_PEAKS)).tolist():
-        fewest = int(counts[sources].min())
-        text = f"{named(sources)} {too_few} for an interval: {fewest} whole cycles of the age, of {ENOUGH_PEAKS}"
-        yield Doubt(text, observed.length * ENOUGH_PEAKS / fewest, sources)
-    if sources := np.flatnonzero(~observed.starved & ~trusted & (counts >= ENOUGH_PEAKS)).tolist():
-        text = f"{named(sources)} {too_few} for an interval: none in long parts of the run"
-        yield Doubt(text, 5 * observed.length * (peaks[sources] == 0).sum(axis=1).max(), sources)
+def delay_correlation(path: SamplePath) -> float:
+    """The correlation of the mean delays in neighbouring segments, or 0 if the delay hardly varies."""
+    residuals, mean = _delay_residuals(path)
+    return float(_autocorrelation(residuals[None])[0]) if np.hypot.reduce(residuals) > _NEGLIGIBLE_ERROR * mean else 0.0
 
 
-def few_falls(observed: Observed) -> Iterator[Doubt]:
-    """An age that mostly stays has many peaks, yet its mean rests on the few times that it rose and fell."""
-    falls = np.array([sawtooth.falls for sawtooth in observed.recorder.sawtooths])
-    if sources := np.flatnonzero((falls > 0) & (falls < _FALLS) & _trusted(_peaks(observed))).tolist():
-        fewest = int(falls[sources].min())
-        text = f"the age of {named(sources)} fell too seldom for a sure interval: {fewest} times, of {_FALLS}"
-        yield Doubt(text, observed.length * _FALLS / fewest, sources, explains_correlation=True)
+def _peaks(path: SamplePath) -> Floats:
+    """The number of peaks, by source and batch."""
+    return path.sums("peak")[..., 0].reshape(-1, BATCHES, SEGMENTS // BATCHES).sum(axis=2)
 
 
-def long_memory(observed: Observed) -> Iterator[Doubt]:
-    """In each source's age, in their mixture, which shows what they share, in the delays and in the measures."""
-    judged = np.flatnonzero(_trusted(_peaks(observed)) & ~observed.starved)
-    noises, means = _noises(observed.sums("aoi"), observed.origins("aoi"))
-    weights = np.array(observed.model.source_weights) * ~observed.starved
-    delay_noise, delay_mean = _delay_noise(observed)
-    measures = np.reshape([measure.sums for measure in observed.recorder.measures.values()], (-1, SEGMENTS, 2))
-    measure_noises, measure_means = _noises(measures, np.zeros(len(measures)))
-    paths = np.vstack([noises[judged], np.einsum("s,sk", weights, noises), delay_noise, measure_noises])
-    memories = _memories(paths, np.hstack([means[judged], weights @ means, delay_mean, np.abs(measure_means)]))
-    own, shared = np.split(memories, [len(judged)])
-    if not memories.any() or max(observed.delivered.sum(), _peaks(observed).sum()) < ENOUGH_PEAKS:
-        return
-    sources = None if shared.any() else judged[own > 0].tolist()
-    subject = "the run's batches" if sources is None else f"the batches of {named(sources)}"
-    text = f"{subject} are correlated, so the intervals are too narrow: the run is too short, or has no steady state"
-    yield Doubt(text, max(_MEMORIES * memories.max(), 2) * observed.length, sources)
-
-
-COMMON: tuple[Check, ...] = (long_memory, ageless, few_peaks)
-
-
-def delay_correlation(observed: Observed) -> float:
-    """Between the mean delays of neighbouring segments."""
-    noise, mean = _delay_noise(observed)
-    return float(_correlation(noise[None])[0]) if np.hypot.reduce(noise) > _STEADY * mean else 0.0
-
-
-def _peaks(observed: Observed) -> Floats:
-    """By source and batch."""
-    return observed.sums("peak")[..., 0].reshape(-1, BATCHES, SEGMENTS // BATCHES).sum(axis=2)
-
-
-def _trusted(peaks: Floats) -> np.ndarray:
+def _has_interval(peaks: Floats) -> np.ndarray:
     return (peaks.sum(axis=1) >= ENOUGH_PEAKS) & peaks.all(axis=1)
 
 
-def _noises(sums: Floats, origins: Floats) -> tuple[Floats, Floats]:
-    """Each segment's part in the error of each source's mean, and those means."""
+def _residuals(sums: Floats, origins: Floats) -> tuple[Floats, Floats]:
+    """Each segment's contribution to the error of each source's mean, and those means."""
     weights, firsts = sums[..., 0], sums[..., 1]
     totals = np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
     offsets = firsts.sum(axis=1, keepdims=True) / totals
     return (firsts - offsets * weights) / totals, origins + offsets[:, 0]
 
 
-def _delay_noise(observed: Observed) -> tuple[Floats, float]:
-    noises, means = _noises(observed.sums("delay"), observed.origins("delay"))
-    shares = observed.delivered / max(observed.delivered.sum(), 1)
-    return np.einsum("s,sk", shares, noises), float(shares @ means)
+def _delay_residuals(path: SamplePath) -> tuple[Floats, float]:
+    """The same for the delay over the packets of all sources."""
+    residuals, means = _residuals(path.sums("delay"), path.origins("delay"))
+    fractions = path.delivered / max(path.delivered.sum(), 1)
+    return np.einsum("s,sk", fractions, residuals), float(fractions @ means)
 
 
-def _correlation(noises: Floats) -> Floats:
-    return (noises[:, 1:] * noises[:, :-1]).sum(axis=1) / np.maximum((noises * noises).sum(axis=1), 1e-300)
+def _autocorrelation(residuals: Floats) -> Floats:
+    """Of each row, at lag 1."""
+    return (residuals[:, 1:] * residuals[:, :-1]).sum(axis=1) / np.maximum((residuals * residuals).sum(axis=1), 1e-300)
 
 
-def _memories(noises: Floats, means: Floats) -> Floats:
-    """For each path the time over which it forgets, as a share of the run, or 0 if that is short enough.
+def _correlation_times(residuals: Floats, means: Floats) -> Floats:
+    """Each series' correlation time as a fraction of the run, or 0 if its autocorrelation is acceptable.
 
-    A slow change that fast noise hides in short parts of the run shows in longer ones.
+    Fast noise can hide a slow change in short segments, so the test is repeated on merged pairs, up to the batches. Its
+    critical value has Bonferroni's correction for the number of series.
     """
-    memories = np.zeros(len(noises))
-    beyond_chance = -NormalDist().inv_cdf(_FALSE_ALARM / len(noises))
-    while (parts := noises.shape[1]) >= BATCHES:
-        correlation = _correlation(noises).clip(0.01, 0.999)
-        limit = max(_CORRELATION * math.sqrt(parts / SEGMENTS), beyond_chance / math.sqrt(parts))
-        suspect = (correlation > limit) & (np.hypot.reduce(noises, axis=1) > _STEADY * means)
-        memories = np.maximum(memories, suspect * (2 / 3) / parts / -np.log(correlation))
-        noises = noises[:, ::2] + noises[:, 1::2]
-    return memories
+    times = np.zeros(len(residuals))
+    critical_value = -NormalDist().inv_cdf(_FALSE_ALARM / len(residuals))
+    while (parts := residuals.shape[1]) >= BATCHES:
+        correlation = _autocorrelation(residuals).clip(0.01, 0.999)
+        limit = max(_MAX_CORRELATION * math.sqrt(parts / SEGMENTS), critical_value / math.sqrt(parts))
+        suspect = (correlation > limit) & (np.hypot.reduce(residuals, axis=1) > _NEGLIGIBLE_ERROR * means)
+        times = np.maximum(times, suspect * (2 / 3) / parts / -np.log(correlation))
+        residuals = residuals[:, ::2] + residuals[:, 1::2]
+    return times
 
 
-# Doubts from Markov arrivals and channels that change their state too seldom for a run to average over it.
+class _TimeScales(NamedTuple):
+    """The time scales of a Markov chain that modulates arrivals or a channel.
 
-_RELAXATIONS = 150  # times that a run must forget the chain's state
-_VISITS = 50  # to each state that matters
-_MATTERS = 0.3  # of an ordinary standard error, which is the mean over the root of the run's length
-
-
-class Pace(NamedTuple):
-    """Of a chain: the time in which it forgets, and for each state the time between visits and its pull on a mean."""
+    Attributes:
+        relaxation: The relaxation time: 1 over the least modulus of the generator's nonzero eigenvalues.
+        return_times: For each recurrent state, the mean time between visits.
+        effects: For each recurrent state, roughly its relative effect on the mean age.
+    """
 
     relaxation: float
-    returns: Floats
-    pulls: Floats
-
-
-def slow_switching(processes: Sequence[Any], kind: str, rate: float, observed: Observed) -> Iterator[Doubt]:
-    """`rate` is the packets or slots in a unit of time."""
-    slow: list[int] = []
-    most = 0.0
-    for process, indices in by_distribution(processes):
-        if not isinstance(process, (MarkovArrivals, MarkovChannel)):
-            continue
-        pace = _pace(process)
-        returns = pace.returns[pace.pulls > _MATTERS / math.sqrt(observed.length)]
-        time = max(_RELAXATIONS * pace.relaxation, _VISITS * returns.max(initial=0))
-        needed = time * rate
-        if needed > max(observed.length, SHORTEST):
-            slow += indices
-            most = max(most, needed)
-    if slow:
-        text = (
-            f"the {kind} of {named(sorted(slow))} switches too seldom for this run to see each state in its true "
-            "share, so means and intervals may be far off"
-        )
-        yield Doubt(text, most, explains_correlation=True)
-
-
-def by_distribution(distributions: Sequence[Any]) -> Iterator[tuple[Any, list[int]]]:
-    sources: dict[int, list[int]] = defaultdict(list)
-    first_alike: dict[Any, int] = {}
-    first_of: dict[int, int] = {}  # by identity, which spares hashing the same samples for every source
-    for index, distribution in enumerate(distributions):
-        if id(distribution) not in first_of:
-            first_of[id(distribution)] = first_alike.setdefault(distribution, index)
-        sources[first_of[id(distribution)]].append(index)
-    return ((distributions[first], indices) for first, indices in sources.items())
+    return_times: Floats
+    effects: Floats
 
 
 @lru_cache(maxsize=256)
-def _pace(process: MarkovArrivals | MarkovChannel) -> Pace:
+def _time_scales(process: MarkovArrivals | MarkovChannel) -> _TimeScales:
     if isinstance(process, MarkovArrivals):
         generator, rates = process.d0 + process.d1, process.d1.sum(axis=1)
     else:
         generator, rates = process.transitions, process.success
-    moves = generator - np.diag(generator.diagonal())
-    leaving = moves.sum(axis=1)
-    generator = moves - np.diag(leaving)
-    steady = stationary(generator)
-    used = steady > 0
-    if np.ptp(rates[used]) == 0:
-        return Pace(0.0, np.zeros(0), np.zeros(0))
-    slowest = np.sort(np.abs(np.linalg.eigvals(generator[np.ix_(used, used)])))[1]
-    steady, leaving, rates = steady[used], leaving[used], rates[used]
-    # The age in a state is about the time to the next packet or move.
-    ratios = (rates + leaving) / (steady @ (rates + leaving))
-    pulls = steady * (np.maximum(ratios, 1 / ratios) - 1)
-    return Pace(1 / max(slowest, 1e-300), 1 / (steady * leaving), pulls)
+    off_diagonal = generator - np.diag(generator.diagonal())
+    outflows = off_diagonal.sum(axis=1)
+    generator = off_diagonal - np.diag(outflows)
+    probabilities = stationary(generator)
+    recurrent = probabilities > 0
+    if np.ptp(rates[recurrent]) == 0:
+        return _TimeScales(0.0, np.zeros(0), np.zeros(0))
+    slowest = np.sort(np.abs(np.linalg.eigvals(generator[np.ix_(recurrent, recurrent)])))[1]
+    probabilities, outflows, rates = probabilities[recurrent], outflows[recurrent], rates[recurrent]
+    # The age in a state is about the time to the next packet or transition.
+    ratios = (rates + outflows) / (probabilities @ (rates + outflows))
+    effects = probabilities * (np.maximum(ratios, 1 / ratios) - 1)
+    return _TimeScales(1 / max(slowest, 1e-300), 1 / (probabilities * outflows), effects)

@@ -1,4 +1,7 @@
-"""The statistics of one source's sample path, or of a mixture of sources."""
+"""Results that are estimated from a sample path: `Sample`, the base of a run's result, and `Measured`, for a log.
+
+Logs and simulations go through the same code, so their statistics are defined alike.
+"""
 
 import math
 from abc import abstractmethod
@@ -9,36 +12,41 @@ import numpy as np
 
 from analytic.arrays import Floats
 from analytic.results import FATES, Result
-from simulate.statistics.bins import Budget, budget_for
+from simulate.statistics.bins import Storage, storage_for
 from simulate.statistics.distribution import SampledDistribution
-from simulate.statistics.estimates import BATCHES, SEGMENTS_A_BATCH, Estimate, Pooling
-from simulate.statistics.penalty_means import Unseen
+from simulate.statistics.estimates import BATCHES, SEGMENTS_PER_BATCH, Estimate, RatioEstimator
+from simulate.statistics.penalty_means import MissedTail
 from simulate.statistics.sawtooth import Sawtooth
 
-ENOUGH_PEAKS = 10 * BATCHES
-_ENOUGH_IN_A_MIXTURE = BATCHES  # of each source
-_ENDS = ("delivered", "dropped", "lost")
+ENOUGH_PEAKS = 10 * BATCHES  # for a confidence interval
+_ENOUGH_IN_A_MIXTURE = BATCHES  # peaks of each source
+_FINAL_FATES = ("delivered", "dropped", "lost")  # a packet that has left has exactly one
+_NO_BINS = Storage(math.inf, 0, 0)
+_PIECE = 2**20  # deliveries of a log at a time, which keeps the working arrays small
 
 
 class Sample(Result):
-    """The simulated or measured ages of one source, or the mixture of several by their weights.
+    """The simulated or measured ages of one source, or the mixture of several sources by their weights.
 
     Attributes:
-        aoi, peak, delay, wait: As in an exact solution. A log has no `wait`, and a network neither `wait` nor `delay`.
+        aoi: The distribution of the age at a random time.
+        peak: The distribution of the age just before a fresh delivery.
+        delay: The distribution of the time from generation to delivery, or None if the model has none.
+        wait: The distribution of the time before the first service, or None likewise.
         counts: Packets `generated`, `delivered`, `dropped` and `lost`; `stale` is part of `delivered`.
         peaks: The number of peaks; in a mixture, the least of any source.
         window: The time from the first fresh delivery to the last; in a mixture, the least of any source.
-        trusted: Whether there were enough fresh deliveries, in every batch, to give intervals.
+        has_interval: Whether there were enough peaks, and some in every batch, to give confidence intervals.
     """
 
-    _kind = SampledDistribution
+    _sampled_type = SampledDistribution
 
     def __init__(self, source: int | str, sawtooths: Sequence[Sawtooth], weights: Floats, rate: float) -> None:
         self.source, self._sawtooths, self._weights, self._rate = source, sawtooths, weights, rate
         peaks = np.array([sawtooth.moments("peak").by_batch()[0] for sawtooth in sawtooths])
         self.peaks = int(peaks.sum(axis=1).min())
         self.window = min(float(sawtooth.moments("aoi").sums[:, 0].sum()) for sawtooth in sawtooths) / rate
-        self.trusted = bool(
+        self.has_interval = bool(
             peaks.sum() >= ENOUGH_PEAKS and self.peaks >= _ENOUGH_IN_A_MIXTURE and peaks.sum(axis=0).all()
         )
 
@@ -64,12 +72,12 @@ class Sample(Result):
 
     @property
     def shares(self) -> dict[str, Estimate]:
-        """The counts as shares of the packets that left the queue."""
+        """Estimates of the fraction of packets with each fate, among those that were delivered, dropped or lost."""
         counts = self._counts()
         fates = [fate for fate in FATES if fate in counts]
-        left = np.sum([counts[fate] for fate in _ENDS if fate in counts], axis=0)
+        departed = np.sum([counts[fate] for fate in _FINAL_FATES if fate in counts], axis=0)
         amounts = np.stack([counts[fate] for fate in fates], axis=1)
-        estimates = Pooling(self._weights, left.sum(axis=1), self.trusted).proportion(amounts, left)
+        estimates = RatioEstimator(self._weights, departed.sum(axis=1), self.has_interval).proportion(amounts, departed)
         return {fate: estimates[k] for k, fate in enumerate(fates)}
 
     def packet_rows(self) -> Mapping[str, int]:
@@ -83,7 +91,7 @@ class Sample(Result):
 
     @abstractmethod
     def _counts(self) -> dict[str, Floats]:
-        """By source and batch."""
+        """The packet counts by name, source and batch."""
 
     def _received(self) -> dict[str, Floats]:
         return {
@@ -94,28 +102,46 @@ class Sample(Result):
     def _has_age(self) -> bool:
         return True
 
-    def _unseen(self, quantity: str, light: bool) -> Sequence[Unseen]:
+    def _missed(self, quantity: str, light_tails: bool) -> Sequence[MissedTail]:
+        """The long times that the sample may have missed. Only a model can supply them."""
         return ()
 
     def _distribution(self, quantity: str) -> SampledDistribution:
         sawtooths = self._sawtooths
         if quantity in ("aoi", "peak") and not self._has_age():
-            sawtooths = [Sawtooth(budget_for(1, whole=False))] * len(sawtooths)
+            sawtooths = [Sawtooth(storage_for(1, integer=False))] * len(sawtooths)
         records = [sawtooth.record(quantity) for sawtooth in sawtooths]
-        return self._kind(records, self._weights, self._rate, self.trusted, partial(self._unseen, quantity))
-
-
-# The ages in a log of packets, by the same code as a simulation's.
-
-_NO_BINS = Budget(math.inf, 0, 0)
-_PIECE = 2**20  # deliveries at a time, which keeps the working arrays small
+        missed = partial(self._missed, quantity)
+        return self._sampled_type(records, self._weights, self._rate, self.has_interval, missed)
 
 
 class Measured(Sample):
-    """One source's delivered packets, in any order, with times in ticks of which `rate` make a unit.
+    """The ages of one source in a log of packets.
 
-    The window runs from the first fresh delivery to the last. Of packets received at one instant, the newest counts.
-    Nothing is binned.
+    The age is followed from the first fresh delivery to the last. Of packets received at one instant, the newest is the
+    fresh one. Every value is kept, so nothing is binned.
+
+    Args:
+        source: Its label.
+        born: The generation times of its delivered packets, in ticks and in any order.
+        received: Their reception times.
+        lost: The number of its packets that were not delivered.
+        rate: Ticks per unit of time.
+
+    Attributes:
+        aoi: The distribution of the age at a random time. Its methods, such as `mean`, return an `Estimate`.
+        peak: The distribution of the age just before a fresh delivery.
+        delay: The distribution of the time from generation to reception.
+        wait: None, as a log does not show it.
+        counts: Packets `generated`, `delivered` and `lost`; `stale` is part of `delivered`.
+        shares: Estimates of the fraction of packets with each fate.
+        window: The time from the first fresh delivery to the last.
+
+    Examples:
+        >>> import pandas as pd
+        >>> log = trace(pd.DataFrame({"sent": [0, 2, 4], "received": [1, 3, 6]}))
+        >>> log.sources[0].peak.mean()
+        3.5 (no interval)
     """
 
     wait = None
@@ -123,11 +149,11 @@ class Measured(Sample):
     def __init__(
         self, source: int | str, born: np.ndarray, received: np.ndarray, lost: int = 0, rate: float = 1
     ) -> None:
-        if not _is_in_order(born, received):
+        if not _is_sorted(born, received):
             born, received = born.copy(), received.copy()
             put_in_order(born, received)
         sizes = np.diff(np.arange(BATCHES + 1) * len(born) // BATCHES)
-        segments = np.repeat(np.arange(BATCHES, dtype=np.uint8) * SEGMENTS_A_BATCH, sizes)
+        segments = np.repeat(np.arange(BATCHES, dtype=np.uint8) * SEGMENTS_PER_BATCH, sizes)
         sawtooth = Sawtooth(_NO_BINS, repeats=True)
         for start in range(0, len(born), _PIECE):
             piece = slice(start, start + _PIECE)
@@ -138,7 +164,7 @@ class Measured(Sample):
         self._first = received[0] / rate if len(received) else 0.0
 
     def path(self) -> tuple[Floats, Floats]:
-        """The corners of the sawtooth: times and ages."""
+        """The corners of the sawtooth, as an array of times and an array of ages."""
         starts, peaks = (values.kept()[0] for values in (self._sawtooths[0].starts, self._sawtooths[0].peaks))
         lengths = (peaks - starts) / self._rate
         ends = self._first + np.cumsum(lengths)
@@ -150,19 +176,19 @@ class Measured(Sample):
         return {"generated": counts["delivered"] + self._lost, **counts, "lost": self._lost}
 
     def _counts(self) -> dict[str, Floats]:
-        # A log does not say when a packet was lost, so losses are in no batch of their own.
+        # A log does not say when a packet was lost, so all losses are put in the first batch.
         lost = np.zeros((1, BATCHES))
         lost[0, 0] = self._lost
         return {**self._received(), "dropped": np.zeros((1, BATCHES)), "lost": lost}
 
 
 def put_in_order(born: np.ndarray, received: np.ndarray, *others: np.ndarray) -> None:
-    """Sorts all these in place: by reception, and of those received at one instant the newest first."""
+    """Sorts all the arrays in place by reception time, with the newest packet first among those that tie."""
     if (received[1:] < received[:-1]).any():
         order = np.argsort(received, kind="stable")
         for values in (born, received, *others):
             values[:] = values[order]
-        del order  # a long log has no room for it below
+        del order  # frees memory, which a long log needs below
     tie = received[1:] == received[:-1]
     if tie.any():
         tied = np.flatnonzero(np.append(tie, False) | np.append(False, tie))
@@ -171,6 +197,6 @@ def put_in_order(born: np.ndarray, received: np.ndarray, *others: np.ndarray) ->
             values[tied] = values[order]
 
 
-def _is_in_order(born: np.ndarray, received: np.ndarray) -> bool:
+def _is_sorted(born: np.ndarray, received: np.ndarray) -> bool:
     is_newest_first = (received[1:] == received[:-1]) & (born[1:] <= born[:-1])
     return bool(((received[1:] > received[:-1]) | is_newest_first).all())

@@ -1,9 +1,10 @@
-"""The age of one source along a sample path. Every kind of model, and every log, comes through here.
+"""The age of one source along a sample path. Every kind of model, and every log, is recorded through this file.
 
-Between two fresh deliveries the age rises at unit slope from a start, which is the first one's delay, to a peak. That
-is a cycle. Times are in ticks, and only their differences are used, so whole ticks lose nothing however late the clock.
+A delivery is *fresh* if its packet is newer than the monitor's, and *stale* otherwise. Between two fresh deliveries the
+age rises at unit slope from a *start*, which is the first one's delay, to a *peak*. That is one *cycle* of the
+sawtooth. Times are in ticks and only their differences are used, so integer ticks stay exact however late the clock.
 
-A hybrid system gives its cycles as they are. A slotted system's age need not rise by 1, so its readings are counted.
+A hybrid system supplies its cycles directly. A slotted system's age need not rise by 1, so it is recorded slot by slot.
 """
 
 import math
@@ -14,25 +15,26 @@ import numpy as np
 from analytic.arrays import Floats, Integers
 from analytic.jit import kernel, step
 from analytic.results import TIMES
-from simulate.statistics.bins import Budget
+from simulate.statistics.bins import Storage
 from simulate.statistics.collection import Values
-from simulate.statistics.estimates import SEGMENTS, Moments, halved
+from simulate.statistics.estimates import SEGMENTS, Moments, merged_pairs
 
 _AGE, _PEAK, _DELAY, _WAIT = range(len(TIMES))
 _Sums = tuple[float, float, float]  # a row of `Moments`
 
 
 class Record(NamedTuple):
-    """What is known of one quantity: its values are those of `plus`, and come from `count` cycles or packets.
+    """The data on one quantity. Its values are those of `plus`, and come from `count` cycles or packets.
 
-    The age spends Σ(peak − x)⁺ − Σ(start − x)⁺ above x, so it has the peaks for `plus` and the starts for `minus`.
+    A sawtooth spends the time Σ(peak − x)⁺ − Σ(start − x)⁺ above x, so it has the peaks for `plus` and the starts for
+    `minus`.
     """
 
     moments: Moments
     count: int  # type: ignore[assignment]
     plus: tuple[Values, ...]
     minus: Values | None = None
-    peaks: Values | None = None  # of an age, however it is recorded
+    peaks: Values | None = None  # given for any age, whether it is recorded as cycles or slot by slot
 
     def terms(self) -> list[tuple[Values, int]]:
         """The collections with their signs."""
@@ -40,28 +42,28 @@ class Record(NamedTuple):
 
 
 class Sawtooth:
-    """Takes deliveries piece by piece, in order of reception.
+    """Accumulates one source's age, peak age, delay and wait from its deliveries, in order of reception.
 
-    With `repeats`, a delivery as old as the monitor's newest is the same packet again, and stale; without, it is a new
-    packet.
+    With `repeats`, a delivery with the same generation time as the monitor's newest packet is a duplicate, and stale.
+    Without, it is another packet, and fresh.
     """
 
-    falls = 0  # counted only where they are not the peaks
+    falls = 0  # how often the age decreased; counted only by `SlottedAge`, where that differs from the peaks
 
-    def __init__(self, budget: Budget, repeats: bool = False) -> None:
-        self._budget, self._repeats = budget, repeats
-        self.starts, self.peaks, self.stale, self.waits = (Values(budget) for _ in range(4))
+    def __init__(self, storage: Storage, repeats: bool = False) -> None:
+        self._storage, self._repeats = storage, repeats
+        self.starts, self.peaks, self.stale, self.waits = (Values(storage) for _ in range(4))
         self._origins = np.full(len(TIMES), np.nan)
         self._sums = np.zeros((SEGMENTS, len(TIMES), 3))
-        self._newest: tuple[Any, float] | None = None  # birth and delay of the monitor's newest packet
+        self._newest: tuple[Any, float] | None = None  # generation time and delay of the monitor's newest packet
         self._segment = 0
 
     def extend(self, born: np.ndarray, delay: Floats, segments: Integers, wait: Floats | None = None) -> None:
-        """`segments` rise. They are kept, but no other array is."""
+        """Adds deliveries, generated at `born`. `segments` must not decrease, and is the only array that is kept."""
         if not len(born):
             return
         if wait is None:
-            wait = delay  # its sums go unread
+            wait = delay  # a placeholder, whose sums are never read
         else:
             self.waits.add(wait.copy(), segments)
         if self._newest is None:
@@ -72,7 +74,7 @@ class Sawtooth:
 
         starts, peaks, fresh = np.empty(len(born)), np.empty(len(born)), np.ones(len(born), bool)
         state = self._repeats, *self._newest, self._origins, self._sums
-        count, newest_born, newest_delay = _trace(born, delay, wait, segments, *state, starts, peaks, fresh)
+        count, newest_born, newest_delay = _follow_deliveries(born, delay, wait, segments, *state, starts, peaks, fresh)
         self._newest = newest_born, newest_delay
         if count < len(born):
             self.stale.add(delay[~fresh], segments[~fresh])
@@ -83,18 +85,18 @@ class Sawtooth:
             self._segment = int(segments[-1])
 
     def add_cycles(self, starts: Floats, peaks: Floats, segments: Integers) -> None:
-        """In place of deliveries. The arrays are kept."""
+        """Adds cycles in place of deliveries. The arrays are kept."""
         if not self.peaks.count:
             self._origins[_AGE] = starts[0]
         _sum_cycles(starts, peaks, segments, self._origins[_AGE], self._sums[:, _AGE])
         self.starts.add(starts, segments)
         self._add(_PEAK, self.peaks, peaks, segments)
 
-    def halve(self) -> None:
-        """Make room for as many batches again."""
+    def merge_batches(self) -> None:
+        """Merges the batches in pairs, for a run that doubles."""
         for values in (self.starts, self.peaks, self.stale, self.waits):
-            values.halve()
-        self._sums = halved(self._sums)
+            values.merge_batches()
+        self._sums = merged_pairs(self._sums)
         self._segment //= 2
 
     def moments(self, quantity: str) -> Moments:
@@ -107,8 +109,8 @@ class Sawtooth:
         if quantity == "wait":
             return Record(moments, self.waits.count, (self.waits,))
         if quantity == "delay":
-            # Every fresh delivery's delay is the start of a cycle, but for the last one's.
-            last = Values(self._budget)
+            # The delay of every fresh delivery except the last is already stored, as the start of a cycle.
+            last = Values(self._storage)
             if self._newest:
                 last.add(np.array([self._newest[1]]), np.array([self._segment], np.uint8))
             parts = tuple(values for values in (self.starts, self.stale, last) if values.count)
@@ -126,19 +128,19 @@ class Sawtooth:
         collection.add(values, segments)
 
 
-class Readings(Sawtooth):
-    """An age that is read once a slot. A peak is a reading after which it does not grow.
+class SlottedAge(Sawtooth):
+    """An age that is read once in each slot. A peak is a reading after which the age does not grow.
 
-    One that stays has a peak in every slot, so only its `falls` tell how many cycles there were.
+    A constant age has a peak in every slot, so only `falls` gives the number of cycles.
     """
 
-    def __init__(self, budget: Budget) -> None:
-        super().__init__(budget)
-        self._readings = Values(budget)
+    def __init__(self, storage: Storage) -> None:
+        super().__init__(storage)
+        self._readings = Values(storage)
         self._last = -1.0  # below any age, so it is no peak
 
     def read(self, ages: Integers, segments: Integers) -> None:
-        """The ages of one or more further slots. `segments` are kept."""
+        """Adds the ages of one or more further slots. `segments` is kept."""
         readings = np.concatenate([[self._last], ages])
         before, after = readings[:-1], readings[1:]
         (ends,) = (after <= before).nonzero()
@@ -147,9 +149,9 @@ class Readings(Sawtooth):
         self.falls += int(np.count_nonzero(after < before))
         self._last = after[-1]
 
-    def halve(self) -> None:
-        super().halve()
-        self._readings.halve()
+    def merge_batches(self) -> None:
+        super().merge_batches()
+        self._readings.merge_batches()
 
     def record(self, quantity: str) -> Record:
         if quantity != "aoi":
@@ -158,7 +160,7 @@ class Readings(Sawtooth):
 
 
 @kernel(lambda born, *_: 4 * len(born))
-def _trace(
+def _follow_deliveries(
     born: np.ndarray,
     delay: Floats,
     wait: Floats,
@@ -172,7 +174,10 @@ def _trace(
     peaks: Floats,
     fresh: np.ndarray,
 ) -> tuple[int, Any, float]:
-    """Returns the number of cycles that these deliveries complete, and the monitor's newest packet after them."""
+    """Fills `starts`, `peaks` and `fresh`, and adds each segment's moments to `sums`.
+
+    Returns the number of cycles completed, and the generation time and delay of the monitor's newest packet.
+    """
     count, k = 0, np.uint64(0)
     age_origin, peak_origin, delay_origin, wait_origin = origins[_AGE], origins[_PEAK], origins[_DELAY], origins[_WAIT]
     while k < np.uint64(len(born)):
@@ -228,7 +233,7 @@ def _with_value(sums: _Sums, offset: float) -> _Sums:
 
 @step
 def _with_cycle(sums: _Sums, start: float, length: float) -> _Sums:
-    """The exact integrals: over a cycle the age is uniform between its start and its peak."""
+    """Adds the exact integrals of 1, the age and its square: over a cycle the age is uniform from start to peak."""
     time, area, squares = sums
     middle = start + length / 2
     return time + length, area + length * middle, squares + length * (middle * middle + length * length * (1 / 12))

@@ -74,7 +74,7 @@ def test_bad_actions_are_refused():
             run(Network([1, 1], agent_policy(lambda _, action=action: action)), slots=10, engine="simpy")
 
 
-def test_a_truth_is_a_sources_number():
+def test_a_boolean_action_is_a_sources_number():
     environment = NetworkEnv(Network([1, 1]))
     environment.reset(seed=0)
     assert [environment.step(action)[4]["delivered"].tolist() for action in (True, False)] == [[0, 1], [1, 0]]
@@ -83,7 +83,7 @@ def test_a_truth_is_a_sources_number():
 def test_gymnasium_makes_it():
     spec = gymnasium.envs.registration.EnvSpec("Network-v0", entry_point=NetworkEnv)
     assert gymnasium.make(spec, network=Network([1, 1]), render_mode=None).reset(seed=0)[0].shape == (6,)
-    with pytest.raises(ValueError, match="draws nothing"):
+    with pytest.raises(ValueError, match="renders nothing"):
         NetworkEnv(Network([1, 1]), render_mode="human")
 
 

@@ -9,27 +9,27 @@ from analytic import Network, Queue, deterministic, highest, periodic, with_memo
 from simulate import run
 
 
-def test_the_parts_of_a_queues_run_follow_its_clock():
-    parts = run(Queue(periodic(2), deterministic(1)), 3200, seed=0, warmup=100).over_time()
-    assert list(parts) == ["start", "end", "aoi"] and parts.start[1:].tolist() == parts.end[:-1].tolist()
-    assert (parts.end - parts.start).tolist() == pytest.approx([200] * 32)
-    assert parts.start[0] == pytest.approx(200, abs=2) and parts.aoi.tolist() == pytest.approx([2] * 32)
+def test_the_batches_of_a_queues_run_follow_its_clock():
+    batches = run(Queue(periodic(2), deterministic(1)), 3200, seed=0, warmup=100).over_time()
+    assert list(batches) == ["start", "end", "aoi"] and batches.start[1:].tolist() == batches.end[:-1].tolist()
+    assert (batches.end - batches.start).tolist() == pytest.approx([200] * 32)
+    assert batches.start[0] == pytest.approx(200, abs=2) and batches.aoi.tolist() == pytest.approx([2] * 32)
 
 
 @pytest.mark.filterwarnings("ignore::analytic.AccuracyWarning")
-def test_the_parts_show_a_change_and_a_source_that_starves():
+def test_the_batches_show_a_change_and_a_source_that_starves():
     def changing(slot):
         return highest([slot.time % (5 if slot.time < 1600 else 1) == 0, slot.time < 1600])
 
     result = run(Network([1, 1], changing), slots=3200, warmup=0, seed=0)
-    parts = result.over_time()
-    assert parts.end.tolist() == list(range(100, 3201, 100))
-    assert parts.aoi.drop(16).tolist() == pytest.approx([3] * 16 + [1] * 15)
+    batches = result.over_time()
+    assert batches.end.tolist() == list(range(100, 3201, 100))
+    assert batches.aoi.drop(16).tolist() == pytest.approx([3] * 16 + [1] * 15)
     assert result.for_source("all").over_time().aoi.isna().tolist() == [False] * 16 + [True] * 16
 
 
 @pytest.mark.filterwarnings("ignore::analytic.AccuracyWarning")
-def test_a_cycle_stands_for_the_parts_that_it_spans():
+def test_a_cycle_stands_for_the_batches_that_it_spans():
     result = run(Network([1], lambda slot: highest([slot.time % 9 == 0])), slots=19, warmup=0, seed=0)
     assert result.over_time().aoi.tolist() == pytest.approx([5] * 19)
 

@@ -1,3 +1,5 @@
+"""The arguments of `run`, its doubling and restarts, and the pickling of its results."""
+
 import pickle
 import subprocess
 import sys
@@ -45,8 +47,8 @@ def test_doubling_gives_the_run_of_that_length():
     np.testing.assert_allclose(doubled.table(4, 0.9)[columns], direct.table(4, 0.9)[columns], rtol=2e-3)
 
 
-def giving_up(monkeypatch, spoil):
-    """Makes the compiled engine doubt once in mid-run, perhaps after packets that Python would not give."""
+def restart_once(monkeypatch, spoil):
+    """Makes the compiled engine restart once in mid-run, perhaps after packets that Python would not give."""
     advance, calls = RecursionEngine.advance, []
 
     def failing(engine, arrivals):
@@ -59,17 +61,17 @@ def giving_up(monkeypatch, spoil):
     monkeypatch.setattr(RecursionEngine, "advance", failing)
 
 
-def test_starting_again_logs_each_packet_once(monkeypatch):
+def test_a_restart_logs_each_packet_once(monkeypatch):
     expected, logged, steps = [], [], []
     run(QUEUE, 3000, 0, log=lambda *columns: expected.append(np.array(columns)))
-    giving_up(monkeypatch, 0)
+    restart_once(monkeypatch, 0)
     run(QUEUE, 3000, 0, log=lambda *columns: logged.append(np.array(columns)), progress=lambda n, _: steps.append(n))
     np.testing.assert_array_equal(np.hstack(logged), np.hstack(expected))
     assert steps == sorted(set(steps))
 
 
 def test_a_log_that_got_wrong_packets_is_an_error(monkeypatch):
-    giving_up(monkeypatch, 1)
+    restart_once(monkeypatch, 1)
     with pytest.raises(PolicyError, match="other packets"):
         run(QUEUE, 3000, 0, log=lambda *columns: None)
 

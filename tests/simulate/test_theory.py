@@ -63,14 +63,14 @@ def agrees(estimate, exact):
     ],
 )
 def test_every_statistic_matches_the_exact_solver(queue, engine, packets):
-    whole = run(queue, packets, 1, engine)
+    simulated = run(queue, packets, 1, engine)
     for source in range(len(queue.sources)):
-        sample, exact = whole.for_source(source), solve(queue, source=source)
+        sample, exact = simulated.for_source(source), solve(queue, source=source)
         for estimated, known in zip(
             *(result.statistics([1, 3.14159], 0.9, TIMES) for result in (sample, exact)), strict=True
         ):
             assert agrees(estimated[-1], known[-1]), (estimated, known)
-        assert all(agrees(sample.shares[fate], share) for fate, share in exact.shares.items())
+        assert all(agrees(sample.shares[fate], fraction) for fate, fraction in exact.shares.items())
 
 
 def test_the_comparison_fails_on_a_wrong_model():
@@ -145,8 +145,8 @@ PREEMPTIVE_HOPS = [Hop(exponential(2), preempt=1), Hop(exponential(3), preempt=1
     ],
 )
 def test_published_means(queue, quantity, means):
-    whole = run(queue, 1_000_000, 9)
-    assert all(agrees(getattr(whole.for_source(source), quantity).mean(), mean) for source, mean in enumerate(means))
+    result = run(queue, 1_000_000, 9)
+    assert all(agrees(getattr(result.for_source(source), quantity).mean(), mean) for source, mean in enumerate(means))
 
 
 def test_a_deadline_at_a_later_hop():
@@ -156,7 +156,7 @@ def test_a_deadline_at_a_later_hop():
 
 
 def barrer(load, deadline):
-    """The share of packets that give up in M/M/1."""
+    """The fraction of packets that miss their deadline in M/M/1."""
     decay = math.exp(-(1 - load) * deadline)
     return (1 - load) * load * decay / (1 - load**2 * decay)
 
@@ -175,7 +175,7 @@ def threshold(limit):
         ({"capacity": 5, "deadline": 1e9}, {"capacity": 5}),
     ],
 )
-def test_limiting_cases_meet_the_same_packets(rules, same):
+def test_limiting_cases_agree_under_common_random_numbers(rules, same):
     first, second = (run(Queue(M, erlang(1, 2), **fields), 20_000, 4).aoi.mean().value for fields in (rules, same))
     assert first == pytest.approx(second, rel=1e-9)
 
@@ -190,7 +190,7 @@ def test_at_will_sources_take_turns():
     assert [sample.for_source(source).aoi.mean().value for source in (0, 1)] == pytest.approx([2, 2])
 
 
-def test_the_top_priority_source_never_notices_the_others():
+def test_the_top_priority_source_is_unaffected_by_the_others():
     sample = run(Queue([exponential(0.5), exponential(2)], M, policy=policies.priority), 1_000_000, 6)
     assert agrees(sample.aoi.mean(), 1 / 0.5 + 1)
 

@@ -11,8 +11,8 @@ from analytic import AccuracyWarning, Network, each, schedulers, with_memory
 from simulate import run
 
 
-def aloha(sources, chance, limit=1, arrivals=1):
-    return Network([1] * sources, partial(schedulers.aloha, chance=chance, limit=limit), arrivals)
+def aloha(sources, probability, limit=1, arrivals=1):
+    return Network([1] * sources, partial(schedulers.aloha, chance=probability, limit=limit), arrivals)
 
 
 @pytest.mark.parametrize(
@@ -25,7 +25,7 @@ def aloha(sources, chance, limit=1, arrivals=1):
         (aloha(4, 1, 4, arrivals=0.01), 1000, ""),
     ],
 )
-def test_a_network_with_two_modes_warns(network, slots, start):
+def test_a_bistable_network_warns(network, slots, start):
     with pytest.warns(AccuracyWarning) as caught:
         assert run(network, slots=slots, seed=0).is_too_short()
     assert any(f"started {start}" in str(one.message) and "congested" in str(one.message) for one in caught)
@@ -41,12 +41,12 @@ def test_short_but_deep_congestion_warns():
     ("network", "slots"),
     [(aloha(5, 0.3, 8), 8000), (aloha(50, 0.06, arrivals=0.005), 100_000), (aloha(50, 0.1, 250), 100_000)],
 )
-def test_a_stable_network_is_quiet(network, slots):
+def test_a_stable_network_does_not_warn(network, slots):
     assert not any(run(network, slots=slots, seed=seed).is_too_short() for seed in range(3))
 
 
 @pytest.mark.parametrize("engine", ["simpy", "auto"])
-def test_a_policy_is_asked_only_about_its_run(engine):
+def test_a_policy_is_called_only_for_the_slots_of_its_run(engine):
     asked = []
 
     def noting(slot):
@@ -64,7 +64,7 @@ def test_a_policy_is_asked_only_about_its_run(engine):
     assert result.memory == 4000
 
 
-def test_the_processs_random_numbers_are_used_only_by_the_run():
+def test_the_global_random_generators_are_used_only_by_the_run():
     def drawing(slot):
         return each(0.2 * (random.random() + np.random.random()))  # noqa: NPY002
 
@@ -87,7 +87,7 @@ def test_a_policy_that_cannot_be_copied_is_said_to_be_untested(tmp_path):
     assert len((tmp_path / "log").read_text()) == 2000 and not result.is_too_short()
 
 
-def test_a_policy_that_serves_only_its_run_is_said_to_be_untested():
+def test_a_policy_that_handles_only_its_run_is_said_to_be_untested():
     def until_the_end(slot):
         return each([0.5] * 2 if slot.time < 2000 else None)
 

@@ -1,15 +1,15 @@
-"""Bins against the very values that went into them."""
+"""The histogram against the values that went into it."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from simulate.statistics.bins import Budget, budget_for
+from simulate.statistics.bins import Storage, storage_for
 from simulate.statistics.collection import Values
 from simulate.statistics.estimates import BATCHES, SEGMENTS
 
-SMALL = Budget(kept=1000, quantiles=32, bins=128)
+SMALL = Storage(kept=1000, quantiles=32, bins=128)
 COUNT = 20_000
 SHAPES = {
     "smooth": lambda rng: rng.gamma(3, size=COUNT),
@@ -22,15 +22,15 @@ SHAPES = {
 }
 
 
-def filled(data, budget=SMALL):
-    values, segments = Values(budget), (np.arange(len(data)) * SEGMENTS // len(data)).astype(np.uint8)
+def filled(data, storage=SMALL):
+    values, segments = Values(storage), (np.arange(len(data)) * SEGMENTS // len(data)).astype(np.uint8)
     for first in range(0, len(data), 500):
         values.add(data[first : first + 500], segments[first : first + 500])
     return values
 
 
 @given(st.sampled_from(list(SHAPES)), st.integers(0, 99), st.integers(-30, 30), st.sampled_from([3, 30]))
-def test_the_error_is_within_its_bound_and_memory_within_its_budget(shape, seed, decade, points):
+def test_the_error_is_within_its_bound_and_memory_within_its_limits(shape, seed, decade, points):
     rng = np.random.default_rng(seed)
     data = SHAPES[shape](rng) * 10.0**decade
     values = filled(data)
@@ -61,10 +61,10 @@ def test_atoms_are_exact_even_when_rare_and_late():
 
 
 @pytest.mark.parametrize("mean", [2, 40, 2700])
-def test_whole_numbers_are_exact_on_the_least_budget(mean):
+def test_integers_are_exact_with_the_least_storage(mean):
     data = np.random.default_rng(0).geometric(1 / mean, 60_000).astype(float)
     x = np.arange(0, data.max() + 1)
-    values = filled(data, budget_for(1000, whole=True))
+    values = filled(data, storage_for(1000, integer=True))
     above = len(data) - np.bincount(data.astype(int)).cumsum()
     for excess, expected in ((False, above), (True, above[::-1].cumsum()[::-1])):
         amounts, error = values.above(x, excess)

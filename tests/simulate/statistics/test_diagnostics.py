@@ -43,7 +43,7 @@ def thinning(state):
     return chance(0.03, DROP, JOIN)
 
 
-def said(model, **options):
+def warnings_of(model, **options):
     with warnings.catch_warnings(record=True, action="always") as caught:
         run(model, seed=0, **options)
     return "\n".join(str(warning.message) for warning in caught if warning.category is AccuracyWarning)
@@ -59,7 +59,7 @@ def said(model, **options):
         (Queue(exponential(1.9), exponential(2), then=[Hop(M, INF)]), "backlog at hop 1"),
         (Queue(M, M, 200), "load is 1"),
         (Queue(M, M, INF, deadline=200), "load is 1"),
-        (Queue(M, M, INF, policy=thinning), "backlog wanders"),
+        (Queue(M, M, INF, policy=thinning), "backlog fluctuates"),
         (Queue(exponential(2), M, 20_000), "load is 2"),
         (Queue(bursty(0.01, 0.01, (1.5, 0.1)), M, INF), "load is 0.8"),
         (Queue(bursty(1e-4, 1e-4), M), "switches too seldom"),
@@ -69,8 +69,8 @@ def said(model, **options):
         (Queue(lognormal(1, 20), M, preempt=1), "rare long times"),
     ],
 )
-def test_a_run_that_is_too_short_says_why_and_what_would_do(queue, words):
-    assert re.search(rf"{words}.*; about [\d,]+ packets would do", said(queue))
+def test_a_run_that_is_too_short_says_why_and_what_length_suffices(queue, words):
+    assert re.search(rf"{words}.*; about [\d,]+ packets should suffice", warnings_of(queue))
 
 
 @pytest.mark.parametrize(
@@ -90,8 +90,8 @@ def test_a_run_that_is_too_short_says_why_and_what_would_do(queue, words):
         (Queue(at_will(), pareto(1, 1)), "fourth moment"),
     ],
 )
-def test_other_doubts(queue, words):
-    assert re.search(words, said(queue))
+def test_other_diagnostics(queue, words):
+    assert re.search(words, warnings_of(queue))
 
 
 @pytest.mark.parametrize(
@@ -114,8 +114,8 @@ def test_other_doubts(queue, words):
         Queue([at_will()] * 3, deterministic(1), discipline=disciplines.max_age_first),
     ],
 )
-def test_an_ordinary_queue_is_quiet(queue):
-    assert said(queue) == ""
+def test_an_ordinary_queue_does_not_warn(queue):
+    assert warnings_of(queue) == ""
 
 
 def test_load_07_gives_no_false_alarm():
@@ -123,12 +123,12 @@ def test_load_07_gives_no_false_alarm():
         run(Queue(exponential(0.7), M, INF), seed=seed)
 
 
-def test_the_advised_length_is_quiet_and_precision_waits_for_it():
+def test_the_advised_length_does_not_warn_and_precision_waits_for_it():
     queue = Queue(exponential(0.95), M, INF)
-    advised = int(re.search(r"about ([\d,]+)", said(queue))[1].replace(",", ""))
-    assert said(queue, packets=advised) == ""
+    advised = int(re.search(r"about ([\d,]+)", warnings_of(queue))[1].replace(",", ""))
+    assert warnings_of(queue, packets=advised) == ""
     assert run(queue, seed=0, precision=0.5).packets == 400_000
-    assert "not reached" in said(queue, precision=0.5, max_packets=200_000)
+    assert "not reached" in warnings_of(queue, precision=0.5, max_packets=200_000)
 
 
 @pytest.mark.parametrize(("scov", "variance"), [(2, 6.94), (4, 24.3)])
@@ -148,7 +148,7 @@ def test_a_variance_with_a_heavy_tail_has_a_wider_interval_and_no_warning(scov, 
     ],
 )
 def test_sources_that_tie_are_named(sources, named):
-    text = said(Queue(sources, deterministic(1), 8), packets=20_000)
+    text = warnings_of(Queue(sources, deterministic(1), 8), packets=20_000)
     assert f"{named} are locked in phase" in text and "periodic(period, offset)" in text
 
 
@@ -161,7 +161,7 @@ def test_a_starved_source_has_no_age_and_ends():
     assert sample.for_source(0).aoi.mean().value == pytest.approx(1.5)
 
 
-def test_a_source_that_starves_midway_does_not_report_its_good_days():
+def test_a_source_that_starves_midway_does_not_report_its_age_until_then():
     stalls = Queue(deterministic(1), empirical([0.5] * 999 + [1e9]))
     with pytest.warns(AccuracyWarning):
         sample = run(stalls, 200_000, 0, warmup=0)
@@ -178,8 +178,10 @@ def test_networks_that_are_slow_or_starved():
     def channel(switch):
         return markov_channel([[1 - switch, switch], [switch, 1 - switch]], [0.9, 0.2])
 
-    assert re.search("channel of source 0 switches.* slots would do", said(Network([channel(1e-4), 0.5]), slots=5000))
-    assert said(Network([channel(0.1), 0.5]), slots=5000) == ""
+    assert re.search(
+        "channel of source 0 switches.* slots should suffice", warnings_of(Network([channel(1e-4), 0.5]), slots=5000)
+    )
+    assert warnings_of(Network([channel(0.1), 0.5]), slots=5000) == ""
     with pytest.warns(AccuracyWarning, match="source 1 .* starved"):
         result = run(Network([1, 0]), slots=1000, seed=0, source="all")
     assert math.isnan(result.aoi.ppf(0.5).value) and result.for_source(0).aoi.mean().value == 1

@@ -16,7 +16,7 @@ M = exponential(1)
 
 
 def agrees(estimate, truth):
-    """Within twice the interval, which a right estimate leaves 3 times in 10,000."""
+    """Within twice the interval, which a correct estimate misses 3 times in 10,000."""
     return np.all((2 * estimate.low - estimate.value <= truth) & (truth <= 2 * estimate.high - estimate.value))
 
 
@@ -27,7 +27,7 @@ def logged(model, **options):
 
 
 @pytest.mark.parametrize(("period", "loss"), [(1000, 0), (1e6, 0.5)])
-def test_a_long_period_with_short_delays_comes_out_tight(period, loss):
+def test_a_long_period_with_short_delays_has_narrow_intervals(period, loss):
     result = run(Queue(deterministic(period), M, loss=loss), 3_000_000, 0)
     tail, quantile = result.peak.sf(period + 3), result.peak.ppf(0.99 * (1 - loss))
     assert agrees(tail, loss + (1 - loss) * math.exp(-3)) and tail.high - tail.low < 0.003
@@ -51,7 +51,7 @@ def test_bins_change_no_answer_by_more_than_its_bias():
             assert_allclose(binned.high - binned.low, unbinned.high - unbinned.low, rtol=0.5)
 
 
-def test_all_is_the_mixture_by_weight_and_its_interval_sees_that_sources_move_together():
+def test_all_is_the_mixture_by_weight_and_its_interval_allows_for_correlated_sources():
     queue = Queue([exponential(0.3), exponential(0.5)], M, 30, weights=[1, 3])
     result = run(queue, 400_000, 0, source="all")
     first, second = (result.for_source(k).aoi for k in (0, 1))

@@ -1,3 +1,5 @@
+"""Printing estimates, arithmetic on them, and pooling replications."""
+
 import json
 import math
 
@@ -28,7 +30,7 @@ def test_only_the_digits_that_the_interval_supports(numbers, text):
     assert estimate_text(*numbers) == text
 
 
-def test_what_was_never_seen_is_not_called_impossible():
+def test_an_unobserved_event_has_a_positive_upper_bound():
     plain, preemptive = (run(queue, seed=0).aoi for queue in (PLAIN, PREEMPTIVE))
     assert plain.sf(100).value == 0 < plain.sf(100).high < 1e-4
     assert plain.ppf(1 - 1e-7).high == math.inf
@@ -36,13 +38,13 @@ def test_what_was_never_seen_is_not_called_impossible():
     assert difference.low < solve(PLAIN).aoi.sf(18) - solve(PREEMPTIVE).aoi.sf(18) < 0 < difference.high
 
 
-def test_arithmetic_knows_that_estimates_of_one_run_move_together():
+def test_arithmetic_allows_for_the_correlation_of_one_runs_estimates():
     result = run(PLAIN, seed=0)
     mean, shares = result.aoi.mean(), result.shares
-    whole = shares["delivered"] + shares["dropped"]
-    assert (whole.low, whole.high) == pytest.approx((1, 1))
-    turned = 1 - 2 * mean
-    assert (turned.low, turned.high) == pytest.approx((1 - 2 * mean.high, 1 - 2 * mean.low))
+    total = shares["delivered"] + shares["dropped"]
+    assert (total.low, total.high) == pytest.approx((1, 1))
+    transformed = 1 - 2 * mean
+    assert (transformed.low, transformed.high) == pytest.approx((1 - 2 * mean.high, 1 - 2 * mean.low))
     one = -(mean * mean) / mean * (-1 / mean)
     assert (one.low, one.high) == pytest.approx((1, 1))
     assert repr(result.aoi.sf([0, 100])) == f"[{result.aoi.sf(0)}, {result.aoi.sf(100)}]"

@@ -32,7 +32,7 @@ def test_intervals_allow_for_a_channels_outages():
         Queue(exponential(5), phase_type([1 - 1e-12, 1e-12], [[-5, 0], [0, -0.02]])),
     ],
 )
-def test_a_slow_tail_that_the_run_never_met_still_diverges(model):
+def test_a_slow_tail_that_the_run_never_observed_still_diverges(model):
     age = run(model, seed=0).aoi
     assert age.expect(growing(0.01)).high < 1.03
     with pytest.warns(AccuracyWarning, match="may be infinite"):
@@ -46,7 +46,7 @@ def test_a_penalty_well_short_of_diverging_has_a_narrow_interval():
 
 def test_the_outages_of_known_channels():
     tail = outages_of(markov_channel([[0.5, 0.5], [0.5, 0.5]], [0.5, 0]))
-    assert tail.chances[:3] == pytest.approx(0.25**2 * 0.75 ** np.arange(3)) and not tail.bounded
+    assert tail.probabilities[:3] == pytest.approx(0.25**2 * 0.75 ** np.arange(3)) and not tail.bounded
     cycle = outages_of(markov_channel(np.roll(np.eye(4), 1, axis=1), [1, 0, 0, 0]))
-    assert (cycle.times.tolist(), cycle.chances.tolist(), cycle.bounded) == ([4], [0.25], True)
+    assert (cycle.times.tolist(), cycle.probabilities.tolist(), cycle.bounded) == ([4], [0.25], True)
     assert outages_of(markov_channel([[0.5, 0.5], [0, 1]], [1, 0])) is None

@@ -1,4 +1,4 @@
-"""The paths of user-written systems, against their definitions."""
+"""The sample paths of user-written systems, against their definitions."""
 
 from itertools import pairwise
 from types import SimpleNamespace
@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from simulate.results import SlottedRun, SystemRun
-from simulate.slotted_system import SystemDriver
-from simulate.statistics.diagnostics import Observed
+from simulate.slotted_system import SlottedDriver
+from simulate.statistics.diagnostics import SamplePath
 from simulate.statistics.estimates import BATCHES
 from simulate.statistics.recorder import CycleRecorder, SlotRecorder
 
@@ -21,11 +21,11 @@ def batches(length):
     return [(batch, slice(first, end)) for batch, (first, end) in enumerate(edges) if end > first]
 
 
-def observed(recorder, length, duration, unit):
+def sample_path(recorder, length, duration, unit):
     sources = len(recorder.sawtooths)
     model = SimpleNamespace(source_weights=[1 / sources] * sources, unit=unit)
     recorder.finish()
-    return Observed(model, 0, "simpy", recorder, length, duration, 1.0, 0, checks=SystemDriver.checks)
+    return SamplePath(model, 0, "simpy", recorder, length, duration, 1.0, 0, checks=SlottedDriver.checks)
 
 
 def slotted(ages, **measures):
@@ -34,8 +34,8 @@ def slotted(ages, **measures):
     for batch, part in batches(ages.size):
         recorder.add(ages[:, part], values[:, part], batch, batch + 1)
         recorder.lengths[batch] = recorder.durations[batch] = part.stop - part.start
-    path = observed(recorder, ages.size, ages.size, "slots")
-    return SlottedRun(0, path), "\n".join(found.message("slots") for found in path.doubts)
+    path = sample_path(recorder, ages.size, ages.size, "slots")
+    return SlottedRun(0, path), "\n".join(found.message("slots") for found in path.diagnostics)
 
 
 @given(st.lists(st.sampled_from([0, 0, 1, 2, 3, 9]), min_size=1, max_size=120))
@@ -54,18 +54,18 @@ def test_readings_may_stay_fall_and_jump(ages):
 def test_many_readings_stay_exact_in_bins():
     rng = np.random.default_rng(0)
     ages = rng.geometric(0.1, 100_000) * (rng.random(100_000) < 0.3)
-    result, said = slotted(ages)
+    result, messages = slotted(ages)
     assert_allclose(result.aoi.sf([-1, 0, 7, 60]).value, [(ages > x).mean() for x in (-1, 0, 7, 60)])
     assert result.aoi.expect(np.sqrt).value == pytest.approx(np.sqrt(ages).mean())
-    assert result.aoi.mean().low < 3 < result.aoi.mean().high and not said
+    assert result.aoi.mean().low < 3 < result.aoi.mean().high and not messages
     assert set(result.table().quantity) == {"aoi", "peak"}
 
 
 def test_measures_have_intervals_that_pair_and_allow_for_rare_events():
     cost = np.random.default_rng(0).normal(-2, 3, 6400)
-    result, said = slotted(np.ones(6400, int), cost=cost, dearer=cost + 1, never=np.zeros(6400))
-    found, difference = result.measures["cost"], result.measures["dearer"] - result.measures["cost"]
-    assert found.value == pytest.approx(cost.mean()) and not said
+    result, messages = slotted(np.ones(6400, int), cost=cost, higher=cost + 1, never=np.zeros(6400))
+    found, difference = result.measures["cost"], result.measures["higher"] - result.measures["cost"]
+    assert found.value == pytest.approx(cost.mean()) and not messages
     assert found.high - found.value == pytest.approx(
         2.04 * cost.reshape(32, -1).mean(axis=1).std(ddof=1) / 32**0.5, 1e-3
     )
@@ -76,7 +76,7 @@ def test_measures_have_intervals_that_pair_and_allow_for_rare_events():
 def test_slotted_paths_that_warn():
     slots = np.arange(6400)
     assert "correlated" in slotted(slots % 2, charge=slots)[1]
-    assert "fell too seldom for a sure interval: 6 times" in slotted(slots % 1000 == 500)[1]
+    assert "fell too seldom for a reliable interval: 6 of the 100 times" in slotted(slots % 1000 == 500)[1]
     assert "too few peaks to have an age" in slotted(slots)[1]
 
 
@@ -86,7 +86,7 @@ def test_cycles_may_start_above_the_last_peak():
     recorder = CycleRecorder(2)
     for batch, part in batches(3000):
         recorder.add_cycles(source[part], starts[part], (starts + lengths)[part], batch, batch + 1)
-    result = SystemRun(1, observed(recorder, 3000, 1500, "packets"))
+    result = SystemRun(1, sample_path(recorder, 3000, 1500, "packets"))
     starts, lengths = starts[source == 1], lengths[source == 1]
     assert result.aoi.mean().value == pytest.approx(np.average(starts + lengths / 2, weights=lengths))
     assert result.aoi.sf(5).value == pytest.approx((starts + lengths - 5).clip(0, lengths).sum() / lengths.sum())

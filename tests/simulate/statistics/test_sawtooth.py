@@ -1,3 +1,5 @@
+"""The age of a log of packets, against its definition."""
+
 import math
 
 import numpy as np
@@ -9,7 +11,7 @@ from numpy.testing import assert_allclose
 from simulate.statistics.sample import Measured
 
 
-def test_a_path_worked_by_hand():
+def test_a_path_with_known_values():
     sample = Measured(0, np.array([0, 2, 1, 4]), np.array([1, 3, 4, 7]))
     assert (sample.aoi.mean().value, sample.peak.mean().value, sample.counts["stale"]) == (pytest.approx(8 / 3), 4, 1)
     assert sample.aoi.var().value == pytest.approx((26 + 124) / 18 - 64 / 9)
