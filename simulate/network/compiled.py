@@ -6,13 +6,13 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from analytic.arrays import Floats, Integers
-from analytic.jit import compiled
-from analytic.models.memory import begin
+from analytic.jit import Function, compiled
+from analytic.models.memory import Rule, begin
 from analytic.models.network import Network
-from analytic.rules import EACH, HIGHEST, Access, Slot, checked_access
+from analytic.rules import EACH, HIGHEST, Access, Slot, SlotWithFeedback, checked_access, slot_error
 from simulate.network.traffic import Channels, NetworkTraffic, SlotDepartures, Streams, forked, uniform
-from simulate.user_functions.call import CALL, ROUNDING, call_python, calls_of, invoke
-from simulate.user_functions.conventions import SlotArrays, of_scheduler
+from simulate.user_functions.call import CALL, ROUNDING, Convention, call_python, calls_of, invoke
+from simulate.user_functions.errors import Trap
 
 
 class _Setting(NamedTuple):
@@ -29,10 +29,11 @@ class _Sources(NamedTuple):
 
     ages: Integers
     held: Integers
-    state: Integers  # of its channel
+    weights: Floats
     success: Floats
     sent: np.ndarray
     delivered: np.ndarray
+    state: Integers  # of its channel
     values: Floats  # the policy's scores or chances
     senders: Integers  # the first few entries list this slot's
     heap: Floats  # room for finding the highest scores
@@ -52,26 +53,18 @@ class CompiledNetwork:
         self._sources = sources = _Sources(
             ages=np.ones(count, np.int64),
             held=np.full(count, -1),
-            state=traffic.start.copy(),
+            weights=network.given_weights.copy(),
             success=traffic.channels.success[traffic.start],
             sent=np.zeros(count, bool),
             delivered=np.zeros(count, bool),
+            state=traffic.start.copy(),
             values=np.zeros(count),
             senders=np.zeros(count, np.int64),
             heap=np.zeros(count),
         )
         self._clock, self._kind = np.zeros((2, 1), np.int64)
-        self._slot = SlotArrays(
-            sources.ages,
-            sources.held,
-            network.given_weights,
-            sources.success,
-            self._clock,
-            sources.sent,
-            sources.delivered,
-        )
         self._calls = np.zeros(1, CALL)
-        convention = of_scheduler(self._policy, self._slot, self._kind, sources.values)
+        convention = _convention(self._policy, sources, self._clock, self._kind)
         self.calls = calls_of([(self._calls[0], convention)], expected)
 
     @property
@@ -95,7 +88,7 @@ class CompiledNetwork:
             self._setting, traffic.channels, traffic.streams, sources, self._calls, self._clock, self._kind, room, slots
         )
         if delivered == _FAILED:  # this raises, and tells what is wrong with the answer
-            seen = Slot(*self._slot[:4], self._clock.item())
+            seen = Slot(*sources[:4], self._clock.item())
             checked_access(self._policy.function, Access(self._kind.item(), sources.values), seen, in_a_run=True)
         self.now += slots
         source, slot, delay = deliveries[:, :delivered]
@@ -278,3 +271,64 @@ def _move_channels(channels: Channels, keys: Integers, time: int, sources: _Sour
             step += 1
         sources.state[source] = channels.first[source] + step
         sources.success[source] = channels.success[sources.state[source]]
+
+
+def _convention(rule: Rule, live: _Sources, clock: Integers, kind: Integers) -> Convention:
+    """The engine checks the values, and asks Python where the last bit of a score might decide."""
+    policy, memories = rule
+    ages, held, weights, success, sent, delivered = live[:6]
+    values = live.values
+
+    def in_python() -> None:
+        fields = ages.copy(), held.copy(), weights.copy(), success.copy(), clock.item()
+        slot = SlotWithFeedback(*fields, sent.copy(), delivered.copy()) if memories else Slot._make(fields)
+        try:
+            access = policy(slot, *memories)
+        except Exception as error:
+            raise slot_error(policy, f"raised {error!r}", slot._replace(ages=ages, held=held), True) from error
+        if type(access) is not Access or access.values.shape != values.shape:
+            access = checked_access(policy, access, slot._replace(ages=ages, held=held), True)
+        kind[0], values[...] = access
+
+    copies = _Sources._make(array.copy() for array in live)
+    return Convention("policy", rule, (live, copies, clock), (kind, values), in_python, _in_numba, may_round=True)
+
+
+def _in_numba(policy: Function) -> Function:
+    def schedule(given: Any, question: Any, memories: Any, answer: Any) -> None:
+        live, own, clock = question
+        _copy_slot(live, own)
+        fields = own.ages, own.held, own.weights, own.success, clock[0]
+        if len(memories) == 0:
+            access = policy(given, Slot(*fields))
+        else:
+            access = policy(given, SlotWithFeedback(*(fields + (own.sent, own.delivered))), memories[0])  # noqa: RUF005
+        kind, values = answer
+        kind[0] = access.kind
+        _copy_values(access.kind, access.values, values)
+
+    return schedule
+
+
+@compiled(forceinline=True, _nrt=False)
+def _copy_slot(live: _Sources, own: _Sources) -> None:
+    for source in range(len(live.ages)):
+        own.ages[source] = live.ages[source]
+        own.held[source] = live.held[source]
+        own.weights[source] = live.weights[source]
+        own.success[source] = live.success[source]
+        own.sent[source] = live.sent[source]
+        own.delivered[source] = live.delivered[source]
+
+
+@compiled(forceinline=True, _nrt=False)
+def _copy_values(kind: int, given: Floats, values: Floats) -> None:
+    if given.ndim > 1 or (given.ndim == 1 and given.size != values.size):
+        raise Trap("gave a wrong number of values")
+    least, most = -np.inf if kind == HIGHEST else 0.0, 1.0 if kind == EACH else np.inf
+    allowed = True
+    for source in range(len(values)):
+        values[source] = given.item() if given.ndim == 0 else given[source]
+        allowed &= (least <= values[source]) & (values[source] <= most)
+    if not allowed:
+        raise Trap("gave a score or a probability that is out of range")

@@ -1,10 +1,15 @@
 """Any queue, event by event. Python draws the numbers and makes room, and the compiled loop does the rest."""
 
+import struct
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from analytic.arrays import Floats
+from analytic.jit import Function
 from analytic.models.memory import Rule
+from analytic.rules import Packet, State, ask, rank
 from simulate.queue import containers, event_loop
 from simulate.queue import tables as layout
 from simulate.queue import traffic as traffic_module
@@ -13,7 +18,8 @@ from simulate.queue.lindley import RecursionEngine, follows_recursion
 from simulate.queue.tables import BLOCK_USED, NO_EVENT, RUNNING, Tables
 from simulate.queue.traffic import STUCK, Departures, Traffic
 from simulate.user_functions import call
-from simulate.user_functions.conventions import of_discipline, of_policy
+from simulate.user_functions.call import Convention, calls_of
+from simulate.user_functions.errors import Trap
 
 
 class EventEngine:
@@ -28,17 +34,20 @@ class EventEngine:
         rules = [traffic.rules(hop) for hop in range(len(traffic.limits))]
         self.memory = rules[0]["policy"].memory if "policy" in rules[0] else None
         conventions = [pair for hop, own in enumerate(rules) for pair in self._conventions(hop, own)]
-        self.calls = call.calls_of(conventions, expected)
+        self.calls = calls_of(conventions, expected)
         self._supplies = [traffic.supply(source, block) for source in range(len(traffic.at_will))]
         for source in range(len(self._supplies)):
             self._refill(source)
 
-    def _conventions(self, hop: int, rules: dict[str, Rule]) -> Iterator[tuple[np.void, call.Convention]]:
+    def _conventions(self, hop: int, rules: dict[str, Rule]) -> Iterator[tuple[np.void, Convention]]:
         tables, row = self._tables, slice(hop, hop + 1)
         if policy := rules.get("policy"):
-            yield tables.policies[hop], of_policy(policy, tables.states[row], tables.decisions[row].view(float))
+            yield (
+                tables.policies[hop],
+                _policy_convention(policy, tables.states[row], tables.decisions[row].view(float)),
+            )
         if discipline := rules.get("discipline"):
-            yield tables.disciplines[hop], of_discipline(discipline, tables.views[row], tables.ranks[row])
+            yield tables.disciplines[hop], _discipline_convention(discipline, tables.views[row], tables.ranks[row])
 
     @property
     def now(self) -> float:
@@ -97,3 +106,49 @@ _advance = entry(_run_loop, call, traffic_module, containers, layout, event_loop
 
 def compiled_engine(traffic: Traffic, expected: int = 0) -> RecursionEngine | EventEngine:
     return RecursionEngine(traffic) if follows_recursion(traffic) else EventEngine(traffic, expected)
+
+
+def _policy_convention(rule: Rule, state: np.ndarray, decision: Floats) -> Convention:
+    """`state` has one record with the fields of a `State`."""
+    policy, memories = rule
+    write = struct.Struct(f"{len(decision)}d").pack_into  # several times as quick as an assignment
+    buffer = decision.data
+
+    def in_python() -> None:
+        write(buffer, 0, *ask(policy, State._make(state.item()), memories))
+
+    return Convention("policy", rule, (state,), (decision,), in_python, _policy_in_numba, may_round=True)
+
+
+def _policy_in_numba(policy: Function) -> Function:
+    def decide(given: Any, question: Any, memories: Any, answer: Any) -> None:
+        seen, chances = question[0][0], answer[0]
+        state = State(seen.source, seen.serving, seen.newest, seen.count, seen.capacity, seen.elapsed, seen.age)
+        decision = policy(given, state, *memories)
+        chances[0] = decision.preempt
+        chances[1] = decision.replace
+        chances[2] = decision.join
+        chances[3] = decision.drop
+        chances[4] = decision.refresh
+
+    return decide
+
+
+def _discipline_convention(rule: Rule, packet: np.ndarray, ranks: Floats) -> Convention:
+    """`packet` has one record with the fields of a `Packet`, and `ranks` one entry."""
+    discipline, memories = rule
+
+    def in_python() -> None:
+        ranks[0] = rank(discipline, Packet._make(packet.item()), memories)
+
+    return Convention("discipline", rule, (packet,), (ranks,), in_python, _discipline_in_numba, may_round=False)
+
+
+def _discipline_in_numba(discipline: Function) -> Function:
+    def give_rank(given: Any, question: Any, memories: Any, answer: Any) -> None:
+        seen, ranks = question[0][0], answer[0]
+        ranks[0] = discipline(given, Packet(seen.source, seen.place, seen.waited, seen.age, seen.turn), *memories)
+        if ranks[0] != ranks[0]:
+            raise Trap("gave a rank that is NaN")
+
+    return give_rank
