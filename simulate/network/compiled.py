@@ -7,10 +7,10 @@ from numpy.random import SeedSequence
 
 from analytic.arrays import Floats, Integers
 from analytic.jit import Function, compiled
-from analytic.models.memory import Rule, begin
+from analytic.models.memory import Rule
 from analytic.models.network import Network
 from analytic.rules import EACH, HIGHEST, Access, Slot, SlotWithFeedback, checked_access, slot_error
-from simulate.network.traffic import Channels, NetworkTraffic, SlotDepartures, Streams, forked, uniform
+from simulate.network.traffic import Channels, NetworkEngine, NetworkTraffic, SlotDepartures, Streams, uniform
 from simulate.user_functions.call import CALL, ROUNDING, Convention, call_python, calls_of, invoke
 from simulate.user_functions.errors import Trap
 
@@ -39,13 +39,12 @@ class _Sources(NamedTuple):
     heap: Floats  # room for finding the highest scores
 
 
-class CompiledNetwork:
+class CompiledNetwork(NetworkEngine):
     """`expected` is the planned number of slots, by which the policy is compiled or called back."""
 
     def __init__(self, network: Network, seed: SeedSequence, time: int = 0, expected: int = 0) -> None:
+        super().__init__(network, seed, time)
         count = len(network.success)
-        self.now = time
-        self._network, self._policy = network, begin(network.policy, seed)
         self._traffic = traffic = NetworkTraffic(network, seed)
         arrivals, channels = network.arrival_probabilities, min(network.channels, count)
         at_will, feedback = bool(arrivals.min() == 1), bool(self._policy.memories)
@@ -66,13 +65,6 @@ class CompiledNetwork:
         self._calls = np.zeros(1, CALL)
         convention = _convention(self._policy, sources, self._clock, self._kind)
         self.calls = calls_of([(self._calls[0], convention)], expected)
-
-    @property
-    def memory(self) -> Any:
-        return self._policy.memory
-
-    def fork(self, seed: SeedSequence) -> "CompiledNetwork":
-        return CompiledNetwork(forked(self._network, self._policy), seed, self.now)
 
     def restart(self, ages: Integers, held: Integers) -> None:
         self._sources.ages[:], self._sources.held[:] = ages, held

@@ -1,17 +1,15 @@
 """The slotted network as it reads in the manual: the reference that the compiled engine must match."""
 
 from collections.abc import Generator
-from typing import Any
 
 import numpy as np
 import simpy
 from numpy.random import SeedSequence
 
 from analytic.arrays import Floats, Integers
-from analytic.models.memory import begin
 from analytic.models.network import Network
 from analytic.rules import EACH, HIGHEST, Access, Slot, SlotWithFeedback, ask_access
-from simulate.network.traffic import NetworkTraffic, SlotDepartures, forked, uniform
+from simulate.network.traffic import NetworkEngine, NetworkTraffic, SlotDepartures, uniform
 
 
 class NetworkState:
@@ -84,25 +82,14 @@ class NetworkState:
         self._states = channels.first + reached.sum(axis=1)
 
 
-class SimpyNetwork:
+class SimpyNetwork(NetworkEngine):
     def __init__(self, network: Network, seed: SeedSequence, time: int = 0) -> None:
-        self._network, self._policy = network, begin(network.policy, seed)
+        super().__init__(network, seed, time)
         self._state = NetworkState(network, seed, time)
         self._deliveries: list[tuple[int, int, int]] = []
         self._contended = False
         self._clock = simpy.Environment(self.now)
         self._clock.process(self._slots())
-
-    @property
-    def now(self) -> int:
-        return self._state.time
-
-    @property
-    def memory(self) -> Any:
-        return self._policy.memory
-
-    def fork(self, seed: SeedSequence) -> "SimpyNetwork":
-        return SimpyNetwork(forked(self._network, self._policy), seed, self.now)
 
     def restart(self, ages: Integers, held: Integers) -> None:
         self._state.restart(ages, held)
@@ -114,6 +101,7 @@ class SimpyNetwork:
         state.generated, state.dropped, state.sending = np.zeros((3, len(state.generated)), np.int64)
         if slots:
             self._clock.run(until=self.now + slots)
+        self.now += slots
         source, slot, delay = np.array(self._deliveries, np.int64).reshape(-1, 3).T.copy()
         return SlotDepartures(source, slot, delay, state.generated, state.dropped, state.sending, self._contended)
 

@@ -4,14 +4,15 @@ Each source's arrival, channel, fate and coin are fixed for every slot by the se
 only in policy therefore meet the very same slots: common random numbers.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import SeedSequence
 
 from analytic.arrays import Floats, Integers
-from analytic.models.memory import Rule, WithMemory
+from analytic.models.memory import WithMemory, begin
 from analytic.models.network import Network
 from analytic.user_code.copying import private_copy
 
@@ -86,30 +87,31 @@ class SlotDepartures(NamedTuple):
     contended: bool  # whether the policy has answered `each`, so that transmissions can collide
 
 
-def forked(network: Network, policy: Rule) -> Network:
-    """The network with a copy of the policy as it is now, which can be asked without disturbing it.
+class NetworkEngine(ABC):
+    """What the two engines have in common. `now` is the number of the next slot."""
 
-    Raises:
-        CannotCopy
-    """
-    function = private_copy(policy.function)
-    return replace(network, policy=WithMemory(function, policy.memory) if policy.memories else function)
+    def __init__(self, network: Network, seed: SeedSequence, time: int = 0) -> None:
+        self._network, self._policy, self.now = network, begin(network.policy, seed), time
 
-
-class NetworkEngine(Protocol):
     @property
     def memory(self) -> Any:
-        """The policy's, or None."""
+        """The policy's memory, or None."""
+        return self._policy.memory
 
     def fork(self, seed: SeedSequence) -> "NetworkEngine":
-        """Another engine, with other luck, that goes on from this one's clock and from a copy of its policy."""
+        """A new engine at the same slot, with other random numbers and a copy of the policy as it is now.
 
+        Raises:
+            CannotCopy: The policy cannot be copied, so running the fork might change this engine's policy.
+        """
+        function = private_copy(self._policy.function)
+        policy = WithMemory(function, self.memory) if self._policy.memories else function
+        return type(self)(replace(self._network, policy=policy), seed, self.now)
+
+    @abstractmethod
     def restart(self, ages: Integers, held: Integers) -> None:
-        """Go on from these ages and packets, which are those before the next slot's arrivals."""
+        """Set the sources' ages and the ages of their packets, as they are before the next slot's arrivals."""
 
-    @property
-    def now(self) -> int:
-        """The next slot's number."""
-
+    @abstractmethod
     def advance(self, slots: int) -> SlotDepartures:
         """Run for that many more slots."""
