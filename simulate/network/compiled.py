@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 from numpy.random import SeedSequence
 
 from analytic.arrays import Floats, Integers
@@ -10,9 +11,10 @@ from analytic.jit import Function, compiled
 from analytic.models.memory import Rule
 from analytic.models.network import Network
 from analytic.rules import EACH, HIGHEST, Access, Slot, SlotWithFeedback, checked_access, slot_error
-from simulate.network.traffic import Channels, NetworkEngine, NetworkTraffic, SlotDepartures, Streams, uniform
-from simulate.user_functions.call import CALL, ROUNDING, Convention, call_python, calls_of, invoke
+from simulate.network.traffic import Channels, NetworkEngine, NetworkTraffic, SlotDepartures, Streams, splitmix, uniform
+from simulate.user_functions.call import CALL, ROUNDING, Convention, call_python, calls_of, invoke, source_digest
 from simulate.user_functions.errors import Trap
+from simulate.user_functions.pipeline import renamed
 
 
 class _Setting(NamedTuple):
@@ -92,11 +94,11 @@ class CompiledNetwork(NetworkEngine):
 _FAILED = -1
 # The steps allocate nothing, and counting references to their arrays would cost more than their work.
 _step = compiled(_nrt=False, inline="always")
-_uniform = compiled(uniform, _nrt=False)
+register_jitable(_nrt=False)(splitmix)
+register_jitable(_nrt=False)(uniform)
 
 
-@compiled(_nrt=False)
-def _run(
+def _run_slots(
     setting: _Setting, channels: Channels, streams: Streams, sources: _Sources, calls: Any, clock: Integers,
     kind: Integers, departures: SlotDepartures, slots: int,
 ) -> tuple[int, bool]:  # fmt: skip
@@ -134,6 +136,11 @@ def _run(
         if setting.moving:
             _move_channels(channels, streams.move, time + 1, sources)
     return delivered, contended
+
+
+@_step
+def _uniform(key: np.uint64, time: int) -> float:
+    return uniform(key, np.uint64(time))
 
 
 @_step
@@ -263,6 +270,10 @@ def _move_channels(channels: Channels, keys: Integers, time: int, sources: _Sour
             step += 1
         sources.state[source] = channels.first[source] + step
         sources.success[source] = channels.success[sources.state[source]]
+
+
+_CALLED_MODULES = "analytic.rules", uniform.__module__, invoke.__module__
+_run = compiled(renamed(_run_slots, source_digest(*_CALLED_MODULES)), _nrt=False)
 
 
 def _convention(rule: Rule, live: _Sources, clock: Integers, kind: Integers) -> Convention:

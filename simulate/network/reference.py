@@ -73,7 +73,7 @@ class NetworkState:
         if access.kind == EACH:
             return np.flatnonzero(ready & (uniform(self._streams.coin, self.time) < access.values))
         sums = access.values.cumsum()
-        drawn = np.flatnonzero(uniform(self._streams.coin[0], self.time) * sums[-1] < sums)[:1]
+        drawn = np.flatnonzero(uniform(self._streams.coin.item(0), self.time) * sums[-1] < sums)[:1]
         return drawn[ready[drawn]]
 
     def _move_channels(self) -> None:

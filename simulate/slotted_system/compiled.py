@@ -11,25 +11,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import carray, njit, types
-from numba.extending import intrinsic, models, overload, overload_method, register_model
+from numba.extending import intrinsic, models, overload, overload_method, register_jitable, register_model
 from numpy.random import SeedSequence
 
 from analytic.arrays import Integers
 from analytic.models.base import Function
 from analytic.models.slotted_system import MAX_AGE, ROUNDING, SlottedSystem, has_shape, numbers_in
-from simulate.slotted_system.reference import (
-    FIRST_FACTOR,
-    GOLDEN,
-    GRADES,
-    SECOND_FACTOR,
-    STREAMS,
-    SlotReadings,
-    SystemState,
-)
+from simulate.network.traffic import splitmix, uniform
+from simulate.slotted_system.reference import GRADES, STREAMS, SlotReadings, SystemState
 from simulate.user_functions.choice import Choice
 from simulate.user_functions.errors import Restart, Trap
 
 _SLOT, _COUNT = range(2)
+register_jitable(forceinline=True)(splitmix)
+register_jitable(forceinline=True)(uniform)
 
 
 class SlotLuck(NamedTuple):
@@ -55,6 +50,11 @@ def _with_methods(typing_context: Any, luck: Any) -> Any:
         return arguments[0]
 
     return _LuckType(luck.types, SlotLuck)(luck), same_value
+
+
+@njit(forceinline=True)
+def _stream(key: np.uint64, grades: int, slot: int, drawn: Integers) -> Any:
+    return _with_methods(SlotLuck(splitmix(key, np.uint64(slot)), grades, slot, drawn))
 
 
 def nothing_drawn() -> Integers:
@@ -85,15 +85,14 @@ def slot_loop(roles: Sequence[str], functions: Sequence[Function]) -> Function:
             if policy is None:
                 action, is_allowed = allowed[0], len(allowed) == 1
             else:
-                action = policy(given, state, _with_methods(SlotLuck(_splitmix(keys[0], slot), 0, slot, by_policy)))
+                action = policy(given, state, _stream(keys[0], 0, slot, by_policy))
                 is_allowed = action in allowed
             if not is_allowed:
                 raise Trap("chose an action that is not allowed")
             values = measure(given, state, action)
             for row in range(len(values) - 1):
                 measures[row, column] = values[row + 1]
-            luck = _with_methods(SlotLuck(_splitmix(keys[1], slot), GRADES, slot, by_step))
-            state = step(given, state, action, luck)
+            state = step(given, state, action, _stream(keys[1], GRADES, slot, by_step))
         return state
 
     return loop
@@ -176,15 +175,7 @@ def _uniform(luck: SlotLuck, stream: int) -> float:
     drawn = luck.drawn
     count = drawn[stream, _COUNT] + 1 if drawn[stream, _SLOT] == luck.slot else 1
     drawn[stream, _SLOT], drawn[stream, _COUNT] = luck.slot, count
-    return (_splitmix(luck.bits, count * STREAMS + stream) >> np.uint64(11)) * 2.0**-53
-
-
-@njit(forceinline=True)
-def _splitmix(key: Any, place: int) -> Any:
-    bits = key + np.uint64(place) * np.uint64(GOLDEN)
-    bits = (bits ^ bits >> np.uint64(30)) * np.uint64(FIRST_FACTOR)
-    bits = (bits ^ bits >> np.uint64(27)) * np.uint64(SECOND_FACTOR)
-    return bits ^ bits >> np.uint64(31)
+    return uniform(luck.bits, np.uint64(count * STREAMS + stream))
 
 
 # A user's slotted system in a loop that Numba compiles with its functions, or in Python where that does not serve.

@@ -13,6 +13,7 @@ from numpy.random import SeedSequence
 from analytic.arrays import Floats, Integers
 from analytic.models.slotted_system import Calls, SlottedSystem, check_probability, running_sums
 from analytic.user_code.purity import FIRST_CALLS, Purity
+from simulate.network.traffic import splitmix, uniform
 
 # The `luck` of a simulated slotted system. Each draw is fixed by the seed and its slot, whatever happened before.
 #
@@ -24,8 +25,6 @@ from analytic.user_code.purity import FIRST_CALLS, Purity
 
 GRADES = 1000  # of a coin's chance; the streams of picks come after these
 STREAMS = 2048
-GOLDEN, FIRST_FACTOR, SECOND_FACTOR = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
-_WORD = 2**64 - 1
 
 
 class Luck:
@@ -36,7 +35,7 @@ class Luck:
         self.begin(0)
 
     def begin(self, slot: int) -> None:
-        self._bits = _splitmix(self.key, slot)
+        self._bits = splitmix(self.key, slot)
         self._drawn: dict[int, int] = {}
         self._is_seeded = False
 
@@ -56,7 +55,7 @@ class Luck:
     def rng(self) -> np.random.Generator:
         """A generator that starts anew in each slot."""
         if not self._is_seeded:
-            words = {"state": self._bits << 64 | _splitmix(self._bits, -1), "inc": self.key << 1 | 1}
+            words = {"state": self._bits << 64 | splitmix(self._bits, -1), "inc": self.key << 1 | 1}
             self._rng.bit_generator.state = {"bit_generator": "PCG64", "state": words, "has_uint32": 0, "uinteger": 0}
             self._is_seeded = True
         return self._rng
@@ -67,21 +66,13 @@ class Luck:
 
     def _uniform(self, stream: int) -> float:
         count = self._drawn[stream] = self._drawn.get(stream, 0) + 1
-        return (_splitmix(self._bits, count * STREAMS + stream) >> 11) * 2.0**-53
+        return uniform(self._bits, count * STREAMS + stream)
 
 
 def lucks(seed: SeedSequence) -> tuple[Luck, Luck]:
     """The policy's and the step's."""
     of_policy, of_step = seed.generate_state(2, np.uint64).tolist()
     return Luck(of_policy, 0), Luck(of_step, GRADES)
-
-
-def _splitmix(key: int, place: int) -> int:
-    """The word at that place in the sequence of SplitMix64."""
-    bits = (key + place * GOLDEN) & _WORD
-    bits = (bits ^ bits >> 30) * FIRST_FACTOR & _WORD
-    bits = (bits ^ bits >> 27) * SECOND_FACTOR & _WORD
-    return bits ^ bits >> 31
 
 
 class SlotReadings(NamedTuple):

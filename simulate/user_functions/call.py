@@ -114,7 +114,7 @@ class Entry:
     """`function` compiled for arguments of the Numba type `kind`. `name` tells what it calls."""
 
     def __init__(self, function: Function, kind: Any, name: str, on_disk: bool) -> None:
-        sources = _source_of(*_SOURCES, function.__module__) if on_disk else ""
+        sources = source_digest(*_SOURCES, function.__module__) if on_disk else ""
         name = hashlib.sha256(f"{sources}{function.__qualname__}{kind}{name}".encode()).hexdigest()[:16]
         inner = numba.njit(renamed(function, name), forceinline=True, no_cpython_wrapper=True)
         self._kind = kind
@@ -154,8 +154,13 @@ def _cfunc(function: Function, on_disk: bool) -> Any:
 
 
 @functools.cache
-def _source_of(*modules: str) -> str:
-    return "".join(inspect.getsource(import_module(module)) for module in modules)
+def source_digest(*modules: str) -> str:
+    """A digest of those modules' source, for the name of a function that is cached on disk and calls into them.
+
+    Numba's cache notices edits to the function's own file only, so without this it would load outdated code.
+    """
+    source = "".join(inspect.getsource(import_module(module)) for module in modules)
+    return hashlib.sha256(source.encode()).hexdigest()[:16]
 
 
 CALL = np.dtype(

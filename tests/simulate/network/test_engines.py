@@ -16,7 +16,7 @@ from analytic import Network, PolicyError, each, highest, markov_channel, one_of
 from simulate import run
 from simulate.network.compiled import CompiledNetwork
 from simulate.network.reference import SimpyNetwork
-from simulate.network.traffic import NetworkTraffic, uniform
+from simulate.network.traffic import NetworkTraffic, splitmix, uniform
 
 both = pytest.mark.parametrize("engine", [SimpyNetwork, CompiledNetwork])
 CASES = json.loads((Path(__file__).parents[2] / "reference" / "slotted.json").read_text())
@@ -56,7 +56,7 @@ def test_who_transmits(engine, decide, channels, script, deliveries, sending):
 @pytest.mark.parametrize("buffer", [True, False])
 def test_a_packet_ages_while_it_is_held(engine, buffer):
     network = Network([1], lambda slot: highest(slot.time % 5 == 4), arrivals=0.3, buffer=buffer)
-    key = NetworkTraffic(network, SeedSequence(2)).streams.arrival[0]
+    key = NetworkTraffic(network, SeedSequence(2)).streams.arrival.item(0)
     births = [time for time in range(200) if uniform(key, time) < 0.3]
     newest = {time // 5 * 5 + 4: time for time in births if buffer or time % 5 == 4}
     done = engine(network, SeedSequence(2)).advance(200)
@@ -128,7 +128,9 @@ def test_policies_meet_the_same_slots():
 
 def test_the_generator_is_splitmix64():
     published = [6457827717110365317, 3203168211198807973, 9817491932198370423]
-    assert [uniform(np.uint64(1234567), time) for time in (1, 2, 3)] == [(bits >> 11) / 2**53 for bits in published]
+    for key in 1234567, np.array([1234567], np.uint64):
+        assert [splitmix(key, time) for time in (1, 2, 3)] == published
+        assert [uniform(key, time) for time in (1, 2, 3)] == [(bits >> 11) / 2**53 for bits in published]
 
 
 def test_channels_start_in_their_steady_state():
