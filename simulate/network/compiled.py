@@ -12,7 +12,8 @@ from analytic.models.memory import Rule
 from analytic.models.network import Network
 from analytic.rules import EACH, HIGHEST, Access, Slot, SlotWithFeedback, checked_access, slot_error
 from simulate.network.traffic import Channels, NetworkEngine, NetworkTraffic, SlotDepartures, Streams, splitmix, uniform
-from simulate.user_functions.call import CALL, ROUNDING, Convention, call_python, calls_of, invoke, source_digest
+from simulate.user_functions.call import CALL, Convention, call_python, calls_of, invoke, source_digest
+from simulate.user_functions.choice import ROUNDING
 from simulate.user_functions.errors import Trap
 from simulate.user_functions.pipeline import renamed
 
@@ -272,7 +273,7 @@ def _move_channels(channels: Channels, keys: Integers, time: int, sources: _Sour
         sources.success[source] = channels.success[sources.state[source]]
 
 
-_CALLED_MODULES = "analytic.rules", uniform.__module__, invoke.__module__
+_CALLED_MODULES = "analytic.rules", uniform.__module__, invoke.__module__, "simulate.user_functions.choice"
 _run = compiled(renamed(_run_slots, source_digest(*_CALLED_MODULES)), _nrt=False)
 
 

@@ -14,13 +14,13 @@ from numba import carray, njit, types
 from numba.extending import intrinsic, models, overload, overload_method, register_jitable, register_model
 from numpy.random import SeedSequence
 
-from analytic.arrays import Integers
+from analytic.arrays import Floats, Integers
 from analytic.models.base import Function
 from analytic.models.slotted_system import MAX_AGE, ROUNDING, SlottedSystem, has_shape, numbers_in
 from simulate.network.traffic import splitmix, uniform
 from simulate.slotted_system.reference import GRADES, STREAMS, SlotReadings, SystemState
 from simulate.user_functions.choice import Choice
-from simulate.user_functions.errors import Restart, Trap
+from simulate.user_functions.errors import Trap
 
 _SLOT, _COUNT = range(2)
 register_jitable(forceinline=True)(splitmix)
@@ -182,7 +182,6 @@ def _uniform(luck: SlotLuck, stream: int) -> float:
 
 _FIRST_SLOTS = 64  # in Python: they tell how long a slot takes there, and which types the state's fields settle on
 _CHECKED_SLOTS = 4  # at the beginning of each chunk, run in both ways
-_ROUNDING = 1e-10
 
 
 class CompiledSystem:
@@ -211,8 +210,7 @@ class CompiledSystem:
         """Before the slots so far become a result."""
         self.path.purity.check(self.path.state)
         if self._choice and self._choice.code and (reason := self._choice.change()):
-            self._choice.give_up(reason)
-            raise Restart
+            self._choice.restart(reason)
 
     def _in_python(self, slots: int) -> SlotReadings:
         self.path.slot()  # the run's first takes far longer than the others, so it is not timed
@@ -237,11 +235,9 @@ class CompiledSystem:
                 raise Trap("returned another shape")
         except Exception as error:
             readings = self._in_python(slots)  # a fault of the user's is raised here, with its state
-            self._choice.give_up(str(error) if isinstance(error, Trap) else f"raised {error!r:.120} when compiled")
+            self._choice.give_up(error)
             return readings
-        if not _agree(of_numba, (self._in_python(checked), self.path.state)):
-            self._choice.give_up("gave another answer when compiled")
-            raise Restart
+        self._choice.compare([_flat(*of_numba)], [_flat(self._in_python(checked), self.path.state)])
         self.path.state, self.path.now = state, end
         return readings
 
@@ -258,6 +254,6 @@ class CompiledSystem:
         return SlotReadings(ages, measures), state
 
 
-def _agree(one: tuple[Any, ...], other: tuple[Any, ...]) -> bool:
-    first, second = (np.concatenate(numbers_in(each), axis=None, dtype=float) for each in (one, other))
-    return first.shape == second.shape and np.allclose(first, second, _ROUNDING, 0, equal_nan=True)
+def _flat(readings: SlotReadings, state: Any) -> Floats:
+    """All their numbers as floats, since Numba may hold as a float what Python holds as an int."""
+    return np.concatenate(numbers_in((readings, state)), axis=None, dtype=float)

@@ -24,7 +24,6 @@ from numba.extending import intrinsic, register_jitable
 from analytic.jit import compiled
 from analytic.models.memory import Rule
 from simulate.user_functions.choice import Choice
-from simulate.user_functions.errors import Restart, Trap
 from simulate.user_functions.pipeline import Function, renamed
 
 # How a compiled engine calls Python, or code that was compiled after it, and how such code finds its arguments.
@@ -178,7 +177,6 @@ CALL = np.dtype(
 _TIMINGS = 16  # answers that Python gives, and that are timed, before any compiling
 _LONGEST_INTERVAL = 100_003  # between reviews; a prime, lest it fall in step with a cycle of the policy's
 _MAX_TRAPS = 10_000  # in a run: each leaks the arrays that the compiled code had made
-ROUNDING = 1e-10  # of the largest number in an answer
 
 
 @register_jitable(forceinline=True, _nrt=False)
@@ -281,9 +279,8 @@ class Call:
         of_numba = _states(outputs)
         _restore(outputs, before)
         self._convention.in_python()
-        pairs = zip(of_numba, _states(outputs), strict=True)
-        if not is_trapped and not all(_agree(*pair, self.choice.rounds) for pair in pairs):
-            self._start_again("gave another answer when compiled")
+        if not is_trapped:
+            self.choice.compare(of_numba, _states(outputs))
 
     def heed_globals(self) -> None:
         """After other code of the user's has run. If it has changed what the function reads, Python goes on."""
@@ -294,25 +291,21 @@ class Call:
         """Python answers what the compiled code could not, unless that may have changed a memory half way."""
         self._traps += 1
         if self._memories:
-            self._start_again(self._cause())
+            self.choice.restart(self._cause())
         if self._traps == _MAX_TRAPS:
             self._leave_code(self._cause())
         self._convention.in_python()
 
-    def _cause(self) -> str:
+    def _cause(self) -> str | Exception:
         try:
             self._entry.raising(self._data.ctypes.data)
         except Exception as error:
-            return str(error) if isinstance(error, Trap) else f"raised {error!r} when compiled"
+            return error
         return "met a case in which Numba may differ from Python"
 
-    def _leave_code(self, reason: str) -> None:
-        self.choice.give_up(reason)
+    def _leave_code(self, cause: str | Exception) -> None:
+        self.choice.give_up(cause)
         self._record["code"], self._record["rounds"] = 0, False
-
-    def _start_again(self, reason: str) -> None:
-        self._leave_code(reason)
-        raise Restart
 
 
 def _leaves(value: Any) -> Iterator[Any]:
@@ -333,10 +326,3 @@ def _restore(leaves: list[Any], states: list[Any]) -> None:
             leaf[...] = state
         else:
             leaf.bit_generator.state = state
-
-
-def _agree(one: Any, other: Any, rounds: bool) -> bool:
-    if not isinstance(one, np.ndarray):
-        return repr(one) == repr(other)
-    margin = ROUNDING * np.abs(other[np.isfinite(other)]).max(initial=0) if rounds else 0
-    return one.tobytes() == other.tobytes() or np.allclose(one, other, 0, margin, equal_nan=True)

@@ -6,19 +6,21 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numba
+import numpy as np
 
 from analytic import disciplines, policies, schedulers
 from analytic.rules import policy_name
 from analytic.user_code.fingerprint import Inspection
-from simulate.user_functions.errors import Declined, SlowFunction
+from simulate.user_functions.errors import Declined, Restart, SlowFunction, Trap
 from simulate.user_functions.known import Rounding
 from simulate.user_functions.pipeline import Function, as_data, unwrapped, with_given
 
 COMPILING_SECONDS = 1.0  # about what Numba takes for a short function
 _LOADING_SECONDS = 0.05  # the same for a built-in rule, which is kept on disk
+ROUNDING = 1e-10  # the largest difference that is put down to rounding, relative to the largest number in an answer
 _BUILT_IN = [vars(module) for module in (disciplines, policies, schedulers)]
 
 
@@ -101,13 +103,24 @@ class Choice:
         return code
 
     def change(self) -> str:
-        """Compiled code holds the globals as they were. If one has changed in this run, that is a reason to give up."""
+        """Why the compiled code is outdated, or "". It has frozen the globals, and one may have changed in this run."""
         variable = "" if self.is_built_in else self._inspection.changed()
         return variable and f"reads {variable}, which changes during the run"
 
-    def give_up(self, reason: str) -> None:
-        """Stay in Python for the rest of the process."""
-        self._history.code, self._history.reason = None, reason
+    def compare(self, of_numba: Iterable[Any], of_python: Iterable[Any]) -> None:
+        """Restart the run unless both gave the same outputs from the same input: arrays, or states of generators."""
+        if not all(_agree(*pair, self.rounds) for pair in zip(of_numba, of_python, strict=True)):
+            self.restart("gave another answer when compiled")
+
+    def restart(self, cause: str | Exception) -> NoReturn:
+        """Give up, and have the run start again, since the answers so far may not be Python's."""
+        self.give_up(cause)
+        raise Restart
+
+    def give_up(self, cause: str | Exception) -> None:
+        """Stay in Python for the rest of the process. `cause` completes "it ...", or is what the code has raised."""
+        self._history.code = None
+        self._history.reason = str(cause) if isinstance(cause, (str, Trap)) else f"raised {cause!r:.120} when compiled"
         self._tell()
 
     def _tell(self) -> None:
@@ -119,6 +132,13 @@ class Choice:
             level = 1 + sum(module.startswith("simulate.") for module in modules)  # that of the user's call
             message = f"{self._title} runs in Python, which is slower: it {self._history.reason}"
             warnings.warn(message, SlowFunction, stacklevel=level)
+
+
+def _agree(one: Any, other: Any, rounds: bool) -> bool:
+    if not isinstance(one, np.ndarray):
+        return repr(one) == repr(other)
+    margin = ROUNDING * np.abs(other[np.isfinite(other)]).max(initial=0) if rounds else 0
+    return one.shape == other.shape and (one.tobytes() == other.tobytes() or np.allclose(one, other, 0, margin, True))
 
 
 def _type_of(value: Any) -> Any:
