@@ -202,6 +202,8 @@ class Packer(cloudpickle.Pickler):
         home = libraries.module_of(function) or self._namespace(function.__globals__)
         steps: list[Any] = [_Assignment(function, name, getattr(function, name)) for name in _OF_FUNCTIONS]
         if looks_up_by_text(function):
+            if self._lenient:  # the caller can do without a copy, which could lack a variable
+                raise CannotCopy("looks up variables by name, as `eval` does, so it cannot be copied")
             steps += [_Assignment(home, *pair) for pair in _safe_variables(function.__globals__)]
         for reference in references(function):
             steps += self._variables(reference)
@@ -234,11 +236,6 @@ class HomePacker(Packer):
         super().__init__(inspection, lenient)
         self._kept: list[Any] = []
         self._shared = {*inspection.logs, *inspection.opaque}  # in a lenient copy
-        for function in inspection.functions if lenient else ():
-            if looks_up_by_text(function):
-                namespace = self._namespace(function.__globals__)
-                namespace.start = namespace.scope  # it may ask for any name
-                self._shared.add(id(namespace.start))
 
     def copied(self, value: Any) -> Any:
         packed = self.packed(value)

@@ -402,7 +402,8 @@ def test_a_copy_has_what_a_pickle_leaves_out():
 
 def test_a_copy_finds_variables_by_text():
     assert private_copy(define("K0 = X\ndef f(s): return globals()[f'K{s}']"))(0) == 1
-    assert private_copy(define("K0 = [X]\ndef f(s): return globals()[f'K{s}']"), lenient=True)(0) == [1]
+    with pytest.warns(AccuracyWarning, match="by name.*cannot be copied.*change nothing"):
+        assert private_copy(define("K0 = [X]\ndef f(s): return globals()[f'K{s}']"), lenient=True)(0) == [1]
 
 
 def test_a_lenient_copy_that_fails_is_told():
