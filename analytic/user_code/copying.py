@@ -26,7 +26,7 @@ import numpy as np
 from analytic.errors import AccuracyWarning
 from analytic.models.base import Model
 from analytic.user_code import libraries, parts
-from analytic.user_code.fingerprint import Inspection, described, is_stream_to_copy, is_used_up
+from analytic.user_code.fingerprint import Inspection, described, is_consumed_by_use, is_copyable_file
 from analytic.user_code.references import Reference, import_key, looks_up_by_text, references
 
 # What the pickle of a copy calls as it is loaded.
@@ -184,9 +184,9 @@ class Packer(cloudpickle.Pickler):
 
     def _opaque(self, variable: str, value: Any) -> Any:
         """What cannot be taken apart may still be there for the other process to import."""
-        if is_stream_to_copy(value):
+        if is_copyable_file(value):
             return NotImplemented
-        for namespace in () if is_used_up(value) else self._namespaces.values():
+        for namespace in () if is_consumed_by_use(value) else self._namespaces.values():
             if namespace.is_importable() and variable in namespace.scope:
                 held = list(Inspection(namespace.scope[variable]).opaque)
                 if id(value) in held:
@@ -254,7 +254,7 @@ class HomePacker(Packer):
     def _is_shared(self, value: Any) -> bool:
         if self._lenient:
             return id(value) in self._shared or parts.is_foreign_wrapper(value)
-        return id(value) in self._inspection.opaque and not (is_used_up(value) or is_stream_to_copy(value))
+        return id(value) in self._inspection.opaque and not (is_consumed_by_use(value) or is_copyable_file(value))
 
 
 class _HomeUnpacker(pickle.Unpickler):

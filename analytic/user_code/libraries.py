@@ -138,7 +138,7 @@ def is_clock(module: str, name: str) -> bool:
     return module == "time" and name.removesuffix("_ns") in _CLOCKS.split()
 
 
-def brings_entropy(module: str, name: str) -> bool:
+def uses_entropy(module: str, name: str) -> bool:
     return within(module, *_RANDOM, "posix", "nt", "uuid") and name in _ENTROPY.split()
 
 
