@@ -1,7 +1,8 @@
-"""Which code is a library's and which the user's, and what a library's functions depend on.
+"""Where the user's code ends and a library's begins, and which library functions are pure.
 
-The user's code is looked into and copied. A library's is known by its name, and is pure only if it is listed here:
-whatever is not may read a file, the environment or the clock.
+Without this boundary, inspecting or copying a policy that calls NumPy would go on through all of NumPy. The user's code
+is inspected and copied. A library's function is identified by its name alone, and counts as pure (a function of its
+arguments only) just if it is listed here: any other may read a file, the environment or the clock.
 """
 
 import abc
@@ -19,9 +20,9 @@ import numpy as np
 
 _STANDARD_FOLDER = os.path.dirname(os.__file__) + os.sep  # noqa: PTH120
 _OURS = ("analytic", "simulate", "experiments")
-_KNOWN = (*_OURS, "numpy", "scipy", "pandas", "numba", "cloudpickle", "typing_extensions")  # wherever they lie
+_KNOWN = (*_OURS, "numpy", "scipy", "pandas", "numba", "cloudpickle", "typing_extensions")  # wherever installed
 
-# Nothing in these reaches outside, so a function may pass the whole module around.
+# Every member of these is pure, so a function may pass the whole module around.
 WHOLLY_PURE = ("math", "cmath", "operator", "itertools", "bisect", "heapq")
 _PURE_STANDARD = """abc collections copy copyreg dataclasses enum fractions functools numbers reprlib statistics types
 typing _bisect _collections _functools _heapq _operator"""
@@ -32,9 +33,9 @@ _NUMPY_READERS = ("DataSource", "datetime64", "fromfile", "fromregex", "genfromt
 _IMPURE_BUILTINS = "__import__ breakpoint compile dir eval exec globals hash help id input locals open vars"
 
 _RANDOM = ("random", "secrets", "numpy.random")
-GENERATORS = (random.Random, np.random.BitGenerator)  # NumPy's other generators hold one of these
-DRAWING_METHODS = {"rvs", "randn", "rand"}  # SciPy's, and those of libraries for learning
-# What differs from call to call, and leaves no trace in any object.
+GENERATORS = (random.Random, np.random.BitGenerator)  # NumPy's Generator and RandomState each hold a BitGenerator
+DRAWING_METHODS = {"rvs", "randn", "rand"}  # SciPy's, and those of machine learning libraries
+# Functions whose results differ from call to call, though they change no object that could be inspected.
 _CLOCKS = "time monotonic perf_counter process_time"
 _ENTROPY = """urandom getrandom uuid1 uuid4 randbelow token_bytes token_hex token_urlsafe
 Random SystemRandom default_rng Generator RandomState"""
@@ -47,7 +48,7 @@ def is_library(value: Any) -> bool:
 
 @functools.lru_cache(1024)
 def _is_library(module: ModuleType) -> bool:
-    """An installed package is the user's all the same if it is one flat folder, or builds on aoilab."""
+    """An installed package still counts as the user's if it has no subpackages, or if it imports `analytic`."""
     if module.__name__ == "__main__" or sys.modules.get(module.__name__) is not module:
         return False
     package, file = module.__name__.partition(".")[0], vars(module).get("__file__")
@@ -78,7 +79,7 @@ def _origin(value: Any) -> str:
 
 
 def module_of(function: FunctionType) -> ModuleType | None:
-    """The library in whose globals a function runs. Its `__module__` may be borrowed, by `functools.wraps`."""
+    """The library's module whose globals a function uses, or None. `functools.wraps` makes `__module__` unreliable."""
     module = sys.modules.get(function.__globals__.get("__name__", ""))
     return module if is_library(module) and vars(module) is function.__globals__ else None
 
@@ -139,11 +140,12 @@ def is_clock(module: str, name: str) -> bool:
 
 
 def uses_entropy(module: str, name: str) -> bool:
+    """Whether this member makes a new generator, or takes random bits from the operating system."""
     return within(module, *_RANDOM, "posix", "nt", "uuid") and name in _ENTROPY.split()
 
 
 def process_generators() -> tuple[Any, Any]:
-    """Those behind `random.random` and `np.random.random`."""
+    """The global generators behind `random.random` and `np.random.random`."""
     return random.random.__self__, np.random.random.__self__  # type: ignore[attr-defined]
 
 
@@ -153,4 +155,5 @@ def is_process_generator(value: Any) -> bool:
 
 
 def within(module: str, *packages: str) -> bool:
+    """Whether a module is one of these packages, or lies inside one."""
     return any(module == package or module.startswith(f"{package}.") for package in packages)

@@ -1,4 +1,9 @@
-"""One step of taking a value apart: into the values that decide how it behaves. Mostly it is what a pickle holds."""
+"""Takes a value apart, one level deep, into the values that decide how it behaves.
+
+`fingerprint` repeats this step until only numbers and strings are left, and `copying` divides values in the same way.
+The parts are mostly what a pickle holds. But a pickle omits some attributes, whose changes would then go unnoticed, and
+includes caches, which would make a pure function seem to keep state. This module corrects both.
+"""
 
 import copy
 import dataclasses
@@ -7,7 +12,7 @@ import functools
 import sys
 import types
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -15,14 +20,13 @@ import numpy as np
 
 from analytic.arrays import EqualByKey
 from analytic.distributions.general import ScipyDistribution
+from analytic.models.base import Function
 from analytic.models.memory import WithMemory
 from analytic.user_code import libraries
 
-Function = Callable[..., Any]
-
-CACHE = type(functools.cache(abs))
+CACHED_FUNCTION = type(functools.cache(abs))
 _DISPATCH_CODE = functools.singledispatch(abs).__code__  # type: ignore[attr-defined]
-# What Python notes in a class for its own use, and what serves only while classes are made.
+# What Python stores in a class for its own use, and what is needed only while classes are created.
 _BOOKKEEPING = """__module__ __doc__ __dict__ __weakref__ __annotations__ __annotate_func__ __annotations_cache__
 __orig_bases__ __parameters__ __type_params__ __slotnames__ __firstlineno__ __abstractmethods__ __classdictcell__
 __init_subclass__"""
@@ -30,13 +34,13 @@ _SLOTS = (types.MemberDescriptorType, types.GetSetDescriptorType)
 
 
 class Parts(NamedTuple):
-    content: Iterable[Any]
+    content: Iterable[Any]  # which always matters
     attributes: Mapping[str, Any] = {}  # which matter only to code that names them
     caches: Mapping[str, Any] = {}  # the values of cached properties, which appear as they are read
 
 
 def parts_of(value: Any) -> Parts | None:
-    """None if it cannot be taken apart. Functions, and what a library names, are the caller's to handle."""
+    """None if the value is opaque: it cannot be taken apart. The caller handles functions and libraries' members."""
     kind = type(value)
     if kind in (tuple, list):
         return Parts(value)
@@ -57,7 +61,7 @@ def parts_of(value: Any) -> Parts | None:
     if isinstance(value, dataclasses.Field):
         return Parts([value.name, value.default, value.default_factory, value.metadata])
     if isinstance(value, enum.Enum):
-        return Parts([value.name], attributes_of_choice(value))
+        return Parts([value.name], attributes_of_enum_member(value))
     if is_ours(value):
         return Parts(_of_ours(value))
     if recipe := recipe_for(value):
@@ -66,12 +70,12 @@ def parts_of(value: Any) -> Parts | None:
 
 
 def is_ours(value: Any) -> bool:
-    """Whether this is one of aoilab's models, distributions or penalties, and no user's subclass of one."""
+    """Whether this is one of aoilab's models, distributions or penalties, and not of a user's subclass."""
     return issubclass(type(value), EqualByKey) and libraries.name_of(type(value)) is not None
 
 
 def is_foreign_wrapper(value: Any) -> bool:
-    """Whether this is a function that a library has compiled, or wrapped in some other way that is its own."""
+    """Whether this is a function that a library has wrapped, as Numba does when it compiles one."""
     name = libraries.name_of(type(value))
     return name is not None and not libraries.is_pure(*name) and "__wrapped__" in getattr(value, "__dict__", ())
 
@@ -95,30 +99,30 @@ def members_of(owner: type | types.ModuleType) -> dict[str, Any]:
 
 
 def is_written_in(owner: type, member: Any) -> bool:
-    """Whether a member of a class is a method or property of the user's, and none that Python has put there."""
+    """Whether a member of a class is a method or property that the user wrote, not one that Python has added."""
     function = getattr(member, "fget", None) or getattr(member, "__func__", member)
     return isinstance(function, types.FunctionType) and function.__module__ == owner.__module__
 
 
 def bases_of(owner: type) -> tuple[type, ...]:
-    """But for `Generic`, which serves type checkers alone."""
+    """A class's bases, except `Generic`, which only serves type checkers."""
     return tuple(base for base in owner.__bases__ if libraries.name_of(base) != ("typing", "Generic")) or (object,)
 
 
-def attributes_of_choice(choice: enum.Enum) -> dict[str, Any]:
-    """Without those that `enum` keeps for itself, such as `_value_`."""
-    return {name: part for name, part in vars(choice).items() if not name[0] == name[-1] == "_"}
+def attributes_of_enum_member(member: enum.Enum) -> dict[str, Any]:
+    """Its attributes, except those that `enum` keeps for itself, such as `_value_`."""
+    return {name: part for name, part in vars(member).items() if not name[0] == name[-1] == "_"}
 
 
 def attributes_of(value: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Its dictionary and its slots. A pickle may leave them out, as that of a subclass of `ndarray` does."""
+    """An object's `__dict__` and its slots. A pickle may omit them, as it does for a subclass of `ndarray`."""
     state: Any = object.__getstate__(value)
     dictionary, slots = state if isinstance(state, tuple) else (state, None)
     return dictionary or {}, slots or {}
 
 
 def own_classes(kind: type) -> list[type]:
-    """Those of the user's, among a class and its bases."""
+    """The user's classes among a class and its bases."""
     unnamed = [base for base in kind.__mro__ if not libraries.name_of(base) and isinstance(base.__module__, str)]
     return [base for base in unnamed if not libraries.is_library(sys.modules.get(base.__module__))]
 
@@ -128,7 +132,7 @@ def pickles_itself(kind: type) -> bool:
 
 
 def is_of_scipy(kind: type) -> bool:
-    """Its distributions hold functions that they make anew as they are unpickled."""
+    """Whether this is one of SciPy's distributions, which rebuild some attributes when they are unpickled."""
     return any(libraries.within(str(base.__module__), "scipy.stats") for base in kind.__mro__)
 
 
@@ -138,7 +142,7 @@ def _enum_values(owner: type) -> dict[str, Any]:
 
 def _of_ours(value: Any) -> Iterable[Any]:
     if isinstance(value, ScipyDistribution):
-        # Its key leaves out the attributes of a user's subclass, and knows the new style only by some quantiles.
+        # Its key omits the attributes of a user's subclass, and has only some quantiles of SciPy's newer classes.
         family = getattr(value.original, "dist", None)
         return (value.key(), family) if hasattr(family, "freeze") else [value.original]
     if isinstance(value, WithMemory):
@@ -149,7 +153,7 @@ def _of_ours(value: Any) -> Iterable[Any]:
 
 
 def _without_generators(memory: Any) -> Any:
-    """Each run seeds them anew, so only their kinds matter. `deepcopy` takes the copies that it finds noted."""
+    """Each run reseeds a memory's generators, so only their types matter. `deepcopy`'s memo finds and replaces them."""
     copies: dict[int, Any] = {}
     copy.deepcopy(memory, copies)
     generators = {key: part for key, part in copies.items() if isinstance(part, np.random.Generator)}
@@ -187,13 +191,13 @@ def _of_instance(value: Any) -> Parts | None:
 
 
 def _is_scipy_scratch(name: str, part: Any) -> bool:
-    """What SciPy has remembered so far, and the process's generator, which every distribution holds."""
+    """Whether this is one of SciPy's caches, or the process's generator, which every distribution holds."""
     return name == "__doc__" or name.endswith("_cache") or part is libraries.process_generators()[1]
 
 
 def recipe_for(value: Any) -> tuple[Function, tuple[Any, ...]] | None:
-    """How a wrapper that cannot be pickled is made anew. What it has remembered may be out of date, and is left out."""
-    if isinstance(value, CACHE):
+    """How to rebuild a wrapper that cannot be pickled: (function, arguments). Its cache, maybe stale, is omitted."""
+    if isinstance(value, CACHED_FUNCTION):
         return _cached, (value.__wrapped__, value.cache_parameters())
     if type(value) is functools.cached_property:
         return _cached_property, (value.func, value.attrname)
