@@ -1,4 +1,9 @@
-"""When functions are worth compiling. What the process has spent on them, and their code, outlast a run."""
+"""Decides whether a user's functions run in Python or as compiled code, and withdraws code that proves wrong.
+
+Compiling takes about a second. Compiling always would slow down short runs, and never compiling long ones. So functions
+are compiled once the time that they have spent in Python, plus what the rest of the run would spend, exceeds that cost.
+The time and the code are kept for the whole process, under the functions' digest, so many short runs compile once.
+"""
 
 import inspect
 import textwrap
@@ -12,23 +17,26 @@ import numba
 import numpy as np
 
 from analytic import disciplines, policies, schedulers
+from analytic.jit import Function
 from analytic.rules import policy_name
 from analytic.user_code.fingerprint import Inspection
 from simulate.user_functions.errors import Declined, Restart, SlowFunction, Trap
 from simulate.user_functions.known import Rounding
-from simulate.user_functions.pipeline import Function, as_data, unwrapped, with_given
+from simulate.user_functions.pipeline import as_data, unwrapped, with_given
 
 COMPILING_SECONDS = 1.0  # about what Numba takes for a short function
-_LOADING_SECONDS = 0.05  # the same for a built-in rule, which is kept on disk
+_LOADING_SECONDS = 0.05  # the same for a built-in rule, which is cached on disk
 ROUNDING = 1e-10  # the largest difference that is put down to rounding, relative to the largest number in an answer
 _BUILT_IN = [vars(module) for module in (disciplines, policies, schedulers)]
 
 
 @dataclass
 class _History:
+    """What the process knows of some functions from all runs so far."""
+
     spent: float = 0.0  # seconds in Python
     code: Any = None
-    rounds: bool = False  # whether the last bit of its answers may differ from Python's
+    rounds: bool = False  # whether its answers may differ from Python's by rounding
     reason: str = ""  # why it stays in Python
 
 
@@ -36,17 +44,23 @@ _HISTORIES: dict[Any, _History] = {}
 
 
 class Choice:
-    """Between Python and Numba, for functions that are compiled together, in one run.
+    """The choice between Python and Numba, in one run, for functions that are compiled together.
 
-    `functions` come with their roles. `arguments` stands for whatever else the code is given: only its type counts.
-    Compiled code calls each function as `function(given, ...)`, where `given` holds the values of all their `partial`s.
-    `may_round` says that the engine can bear answers whose last bit differs from Python's.
+    Args:
+        functions: Each with its role, such as "policy".
+        arguments: An example of whatever else the code is given. Only its type matters.
+        may_round: Whether the engine tolerates answers that differ from Python's by rounding.
+
+    Attributes:
+        given: The values that the functions have from `partial` and from their defaults. Compiled code calls each as
+            `function(given, ...)`, so that new values need no new compilation.
+        is_built_in: Whether all are aoilab's own rules.
     """
 
     def __init__(self, functions: Iterable[tuple[str, Function]], arguments: Any, may_round: bool = False) -> None:
         roles, wrapped = zip(*functions, strict=True)
         self._title = " or ".join(f"{role} {policy_name(each)}" for role, each in zip(roles, wrapped, strict=True))
-        self._may_round, self._has_told = may_round, False
+        self._may_round, self._has_warned = may_round, False
         self.is_built_in = False
         try:
             self._functions, self.given = zip(*map(unwrapped, wrapped), strict=True)
@@ -58,7 +72,7 @@ class Choice:
         self._inspection = inspection = Inspection(self._functions)
         if inspection.draws or inspection.varies:
             raise Declined(inspection.varies or "draws its own random numbers")
-        # A function under `numba.njit` counts as unseen, but is the same machine code in Python.
+        # A function under `numba.njit` counts as unseen, but Python calls the same machine code.
         if inspection.unseen and not inspection.unseen.startswith("numba"):
             raise Declined(f"uses {inspection.unseen}")
         scopes = [getattr(function, "__globals__", None) for function in self._functions]
@@ -73,23 +87,24 @@ class Choice:
 
     @property
     def rounds(self) -> bool:
+        """Whether the compiled answers may differ from Python's by rounding."""
         return self._history.rounds
 
     def compiled(self, build: Callable[..., Any], spent: float, ahead: float) -> Any:
-        """What `build` makes of the Numba functions, or None while they stay in Python.
+        """The result of `build(*numba_functions)` once compiling pays off, or None while they stay in Python.
 
         `spent` is the time in Python since the last call, and `ahead` what the rest of the run would take there.
         """
         history = self._history
         history.spent += spent
-        repays = history.spent + ahead >= (_LOADING_SECONDS if self.is_built_in else COMPILING_SECONDS)
-        if repays and history.code is None and not history.reason:
+        pays_off = history.spent + ahead >= (_LOADING_SECONDS if self.is_built_in else COMPILING_SECONDS)
+        if pays_off and history.code is None and not history.reason:
             try:
                 history.code = self._build(build)
             except Exception as error:  # Numba has no one class for code that it cannot compile
                 history.reason = _reason(error)
         if history.reason and ahead >= COMPILING_SECONDS:
-            self._tell()
+            self._warn()
         return history.code
 
     def _build(self, build: Callable[..., Any]) -> Any:
@@ -121,15 +136,15 @@ class Choice:
         """Stay in Python for the rest of the process. `cause` completes "it ...", or is what the code has raised."""
         self._history.code = None
         self._history.reason = str(cause) if isinstance(cause, (str, Trap)) else f"raised {cause!r:.120} when compiled"
-        self._tell()
+        self._warn()
 
-    def _tell(self) -> None:
-        if not self._has_told:
-            self._has_told = True
+    def _warn(self) -> None:
+        if not self._has_warned:
+            self._has_warned = True
             modules = (
                 str(frame.f_globals.get("__name__")) for frame, _ in traceback.walk_stack(inspect.currentframe())
             )
-            level = 1 + sum(module.startswith("simulate.") for module in modules)  # that of the user's call
+            level = 1 + sum(module.startswith("simulate.") for module in modules)  # point at the user's call
             message = f"{self._title} runs in Python, which is slower: it {self._history.reason}"
             warnings.warn(message, SlowFunction, stacklevel=level)
 
@@ -149,7 +164,7 @@ def _type_of(value: Any) -> Any:
 
 
 def _reason(error: Exception) -> str:
-    """Numba passes a helper's `Declined` on as it is. Of its own long reports, take the line that names the cause."""
+    """Why compiling failed. Numba passes a `Declined` on unchanged; of its own long reports, one line is taken."""
     if isinstance(error, Declined):
         return str(error)
     if "setitem(readonly" in str(error):
@@ -159,4 +174,4 @@ def _reason(error: Exception) -> str:
     lines = [line.strip() for line in str(error).splitlines() if line.strip() and not line.startswith("Failed in")]
     calls = [f"no {line[4:]}" for line in lines if line.startswith(">>> ")]
     cause = (calls or lines or [type(error).__name__])[0]
-    return f"is beyond Numba ({textwrap.shorten(cause, 100)})"
+    return f"cannot be compiled by Numba ({textwrap.shorten(cause, 100)})"

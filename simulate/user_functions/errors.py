@@ -1,23 +1,26 @@
-"""Two warnings about a function, and the three ways in which it goes back to Python, which never reach the user."""
+"""Two warnings about a user's function, and three internal exceptions by which compiled code falls back to Python.
+
+They have a module of their own so that they can be caught without importing Numba, which is slow to load.
+"""
 
 from analytic.errors import AccuracyWarning
 
 
 class SlowFunction(UserWarning):
-    """A long run's function stays in Python."""
+    """A function could not be compiled, and the run is long enough for that to matter."""
 
 
 class ChangedItself(AccuracyWarning):
-    """A function has kept something from the run."""
+    """A function has kept state from the run, so the next run will not start from the same point."""
 
 
 class Declined(Exception):
-    """The function is not compiled. The text completes "it ..."."""
+    """At compile time: the function stays in Python. The text completes "it ..."."""
 
 
 class Trap(Exception):
-    """Compiled code has come to a case in which Python may do otherwise. The text completes "it ..."."""
+    """At run time: compiled code has reached a case in which Python may differ. The text completes "it ..."."""
 
 
 class Restart(Exception):
-    """Answers that the run has used may not be Python's, so the run must start again."""
+    """The run may have used answers that are not Python's, so it must start again with the same seed."""

@@ -1,4 +1,13 @@
-"""Reads a function's code once Numba has typed it. It declines what may differ from Python, or puts in a trap."""
+"""A compiler pass that keeps a function's Python meaning when Numba compiles it.
+
+Numba differs from Python without a warning: `2 ** -1` is 0, integers overflow, `math.log(-1)` is NaN instead of an
+error, and a sum of NumPy's truth values is not NumPy's. A policy compiled as it stands could so take other decisions
+than it does in Python. Never compiling is no way out: users' functions were then 14 to 82 times as slow.
+
+This pass reads Numba's intermediate representation after type inference. If the types alone show a possible difference,
+it raises `Declined`, and the function stays in Python. If the difference depends on the values, it inserts a trap: a
+run-time check from `known`, which hands that one call to Python.
+"""
 
 import math
 import operator
@@ -14,11 +23,11 @@ from numba.core.compiler_machinery import FunctionPass, register_pass
 from simulate.user_functions import known
 from simulate.user_functions.errors import Declined
 
-_NUMBERS = (types.boolean, types.int64, types.float64)  # each holds all values of those before it
-_NARROW = (types.int8, types.uint8, types.int16, types.uint16, types.int32, types.uint32, types.float32)
-_CALLED = (types.Function, types.BoundFunction, types.Dispatcher, types.NamedTupleClass, types.NumberClass)
-_HARMLESS = (
-    *_CALLED,
+_NUMBER_TYPES = (types.boolean, types.int64, types.float64)  # each can represent those before it
+_NARROW_TYPES = (types.int8, types.uint8, types.int16, types.uint16, types.int32, types.uint32, types.float32)
+_CALLABLE_TYPES = (types.Function, types.BoundFunction, types.Dispatcher, types.NamedTupleClass, types.NumberClass)
+_HARMLESS_TYPES = (
+    *_CALLABLE_TYPES,
     types.Module,
     types.NoneType,
     types.StringLiteral,
@@ -33,19 +42,25 @@ _HARMLESS = (
     types.Phantom,
     types.UndefVar,  # from Python 3.12 on, a comprehension puts its variable aside, set or not
 )
-_WHOLE_TRAPS = {
-    operator.add: known.whole_sum,
-    operator.sub: known.whole_difference,
-    operator.mul: known.whole_product,
+_INTEGER_TRAPS = {
+    operator.add: known.integer_sum,
+    operator.sub: known.integer_difference,
+    operator.mul: known.integer_product,
     operator.lshift: known.left_shift,
     operator.rshift: known.right_shift,
-    **dict.fromkeys(known.POWERS, known.whole_power),
+    **dict.fromkeys(known.POWERS, known.integer_power),
 }
-_CATCHES = "catches exceptions, or has a comprehension with a filter"  # from Python 3.12 on, Numba sees a `try` in it
-_COMPREHENSION = ("length_of_iterator", "empty_inferred")  # Numba's own calls in np.array([... for ...])
+_CATCHES_EXCEPTIONS = (
+    "catches exceptions, or has a comprehension with a filter"  # from Python 3.12 on, Numba sees a `try` in it
+)
+_COMPREHENSION_CALLS = ("length_of_iterator", "empty_inferred")  # Numba's own calls in np.array([... for ...])
+
+_Check = tuple[Any, ...]  # a trap, then its arguments
 
 
-class Value(NamedTuple):
+class _Value(NamedTuple):
+    """A variable of the intermediate representation, with its inferred type."""
+
     variable: ir.Var
     type: types.Type
 
@@ -60,10 +75,8 @@ class Value(NamedTuple):
 
     @property
     def is_narrow(self) -> bool:
-        return self.number in _NARROW
-
-
-Check = tuple[Any, ...]  # a trap, then its arguments
+        """Whether its numbers have fewer than 64 bits. Numba widens those in arithmetic, and NumPy does not."""
+        return self.number in _NARROW_TYPES
 
 
 @register_pass(mutates_CFG=False, analysis_only=False)
@@ -83,7 +96,11 @@ class Guard(FunctionPass):
 
 
 def _in_order(state: Any, statements: list[Any]) -> Iterator[Any]:
-    """Numba computes all of `(a + 1) * f(a)` after the call, which may change `a`. Such a part is copied to pin it."""
+    """The statements, with Python's order of evaluation enforced.
+
+    Numba fuses array expressions, and so computes all of `(a + 1) * f(a)` after the call, which may change `a`. An
+    extra assignment keeps `a + 1` out of the fused expression.
+    """
     pinned = set()
     needed_later: set[str] = set()
     needed_after_write: set[str] = set()
@@ -110,7 +127,7 @@ def _may_write(state: Any, statement: Any) -> bool:
 
 
 def _guarded(state: Any, statement: Any) -> Iterator[Any]:
-    """The statement with its traps. They follow it, unless it could do harm first."""
+    """The statement with its traps. Those on its operands come before it, and those on its result after it."""
     for variable in statement.list_vars():
         if _value(state, variable).is_narrow and not _only_looks_up(state, statement):
             raise Declined(f"computes with {_value(state, variable).number}, where only 64-bit numbers compile")
@@ -124,8 +141,8 @@ def _guarded(state: Any, statement: Any) -> Iterator[Any]:
     yield statement
 
 
-def _checks(state: Any, statement: Any) -> Iterator[Check]:
-    """For a statement that only moves values."""
+def _checks(state: Any, statement: Any) -> Iterator[_Check]:
+    """The traps for a statement that computes nothing: indexing, an attribute, or a merge of values."""
     value, form = partial(_value, state), _form(statement)
     if isinstance(statement, (ir.SetItem, ir.StaticSetItem)):
         index = statement.index if isinstance(statement, ir.SetItem) else statement.index_var
@@ -158,17 +175,17 @@ def _guarded_operation(state: Any, statement: ir.Assign) -> Iterator[Any]:
         yield from _call(state, statement.loc, *check)
 
 
-def _value(state: Any, variable: ir.Var) -> Value:
-    return Value(variable, types.unliteral(state.typemap[variable.name]))
+def _value(state: Any, variable: ir.Var) -> _Value:
+    return _Value(variable, types.unliteral(state.typemap[variable.name]))
 
 
 def _form(statement: Any) -> str:
-    """Numba's name for the sort of expression that is assigned, if any is."""
+    """Numba's name for the kind of expression that is assigned, if any is."""
     return getattr(statement.value, "op", "") if isinstance(statement, ir.Assign) else ""
 
 
 def _only_looks_up(state: Any, statement: Any) -> bool:
-    """Narrow numbers may be read from a table, to serve as an index or to be converted."""
+    """Whether it only reads narrow numbers from a table, uses them as an index or converts them, which is safe."""
     if not isinstance(statement, ir.Assign):
         return False
     expression = statement.value
@@ -180,7 +197,7 @@ def _only_looks_up(state: Any, statement: Any) -> bool:
 
 
 def _operation(state: Any, expression: ir.Expr) -> tuple[Any, list[ir.Var]]:
-    """The function and its operands. A method is a name, with its owner first. None needs no guard here."""
+    """The function, or None if it needs no guard, and its operands. A method is its name, with its owner first."""
     if expression.op == "unary":
         return expression.fn, [expression.value]
     if expression.op != "call":
@@ -195,32 +212,29 @@ def _operation(state: Any, expression: ir.Expr) -> tuple[Any, list[ir.Var]]:
         method = state.func_ir.get_definition(expression.func)
         function = name = method.attr
         operands.insert(0, method.value)
-        is_known = any(
-            isinstance(called.this, owner) and name in names.split() for owner, names in known.METHODS.items()
-        )
+        is_known = any(isinstance(called.this, kind) and name in names.split() for kind, names in known.METHODS.items())
     else:
         function = getattr(np, called.dtype.name) if isinstance(called, types.NumberClass) else called.typing_key
         name = getattr(function, "__name__", function)
-        is_known = function in known.FUNCTIONS or name in _COMPREHENSION
+        is_known = function in known.FUNCTIONS or name in _COMPREHENSION_CALLS
     if not is_known:
         is_try = "try" in name or "exception" in name
-        raise Declined(_CATCHES if is_try else f"calls {name}, {known.NOT_LISTED}")
+        raise Declined(_CATCHES_EXCEPTIONS if is_try else f"calls {name}, {known.NOT_LISTED}")
     if expression.vararg is not None or (expression.kws and function in known.DISTRIBUTIONS):
         raise Declined(f"does not give {name} its arguments one by one, in order")
     return function, operands
 
 
 def _is_ours(kind: types.Type) -> bool:
-    """A named tuple that an engine hands in answers for its own methods and fields."""
-    return isinstance(kind, types.BaseNamedTuple) and kind.instance_class.__module__.startswith(
-        ("analytic.", "simulate.")
-    )
+    """Whether this is one of aoilab's named tuples, whose methods and fields need no guard."""
+    module = kind.instance_class.__module__ if isinstance(kind, types.BaseNamedTuple) else ""
+    return module.startswith(("analytic.", "simulate."))
 
 
 def _check_type(kind: types.Type) -> None:
     if isinstance(kind, types.BaseTuple):
         for member in () if _is_ours(kind) else kind.types:
-            if member in _NARROW:
+            if member in _NARROW_TYPES:
                 raise Declined(f"computes with {member}")
             _check_type(member)
     elif isinstance(kind, (types.Array, types.List)):
@@ -230,35 +244,33 @@ def _check_type(kind: types.Type) -> None:
     elif isinstance(kind, types.Omitted):
         if isinstance(kind.value, (np.ndarray, tuple)):
             raise Declined("has a helper with an array or a tuple as a default value")
-    elif types.unliteral(kind) not in (*_NUMBERS, *_NARROW) and not isinstance(kind, _HARMLESS):
+    elif types.unliteral(kind) not in (*_NUMBER_TYPES, *_NARROW_TYPES) and not isinstance(kind, _HARMLESS_TYPES):
         raise Declined(f"computes with {kind}")
 
 
-def _check_merge(result: Value, branches: list[Value]) -> None:
+def _check_merge(result: _Value, branches: list[_Value]) -> None:
     if result.number != types.boolean and any(branch.number == types.boolean for branch in branches):
-        raise Declined("has a value that is now a truth value and now a number")
+        raise Declined("has a value that is sometimes a truth value and sometimes a number")
 
 
-def _check_attribute(owner: Value, name: str, result: Value) -> None:
+def _check_attribute(owner: _Value, name: str, result: _Value) -> None:
     if owner.is_array and name not in known.ATTRIBUTES and not isinstance(result.type, types.BoundFunction):
         raise Declined(f"uses an array's {name}")
 
 
-def _check_store(target: Value, stored: Value) -> None:
+def _check_store(target: _Value, stored: _Value) -> None:
     if not getattr(target.type, "mutable", True):
         raise Declined("changes an array that outlives the call")
     if not target.is_array:
         _check_merge(target, [stored])
-    if {target.number, stored.number} <= set(_NUMBERS) and _NUMBERS.index(stored.number) > _NUMBERS.index(
-        target.number
-    ):
+    if stored.number in _NUMBER_TYPES and target.number in _NUMBER_TYPES[: _NUMBER_TYPES.index(stored.number)]:
         raise Declined(f"stores {stored.number} among {target.number}")
 
 
-def _check_operation(function: Any, operands: list[Value], result: Value) -> None:
+def _check_operation(function: Any, operands: list[_Value], result: _Value) -> None:
     kinds = [operand.type for operand in operands]
-    only_truths = all(operand.number == types.boolean for operand in operands)
-    if (function in known.ARITHMETIC and only_truths) or (function is operator.invert and kinds == [types.boolean]):
+    only_booleans = all(operand.number == types.boolean for operand in operands)
+    if (function in known.ARITHMETIC and only_booleans) or (function is operator.invert and kinds == [types.boolean]):
         raise Declined("does arithmetic on truth values alone")
     if function in (min, max):
         _check_merge(result, operands)
@@ -273,12 +285,12 @@ def _check_operation(function: Any, operands: list[Value], result: Value) -> Non
         raise Declined(f"gives {function.__name__} a further argument")
 
 
-def _operand_traps(function: Any, operands: list[Value], result: Value) -> Iterator[Check]:
-    if result.type == types.int64 and function in _WHOLE_TRAPS:
-        yield _WHOLE_TRAPS[function], *operands
+def _operand_traps(function: Any, operands: list[_Value], result: _Value) -> Iterator[_Check]:
+    if result.type == types.int64 and function in _INTEGER_TRAPS:
+        yield _INTEGER_TRAPS[function], *operands
     elif result.number == types.int64 and function in known.POWERS:
-        yield known.whole_exponents, operands[1]
-    elif function in known.ROUNDING:
+        yield known.integer_exponents, operands[1]
+    elif function in known.TO_INTEGER:
         yield known.exact, operands[0]
     elif function in (min, max) and result.type == types.float64:
         yield from ((known.ordered if len(operands) > 1 else known.all_ordered, operand) for operand in operands)
@@ -288,21 +300,21 @@ def _operand_traps(function: Any, operands: list[Value], result: Value) -> Itera
         yield from ((known.positive, operand) for operand in operands[1:][known.DISTRIBUTIONS[function] : 2])
 
 
-def _result_traps(function: Any, result: Value) -> Iterator[Check]:
+def _result_traps(function: Any, result: _Value) -> Iterator[_Check]:
     if result.type == types.float64 and function in known.MATH | known.POWERS:
         yield known.finite, result
     elif result.type == types.int64 and function is sum:
         yield known.exact, result
 
 
-def _index_traps(array: Value, index: Value) -> Iterator[Check]:
+def _index_traps(array: _Value, index: _Value) -> Iterator[_Check]:
     if index.is_array and index.type.ndim == 1 and not index.is_narrow:
         yield known.selection, array, index
     elif any(isinstance(part, (types.Array, types.List)) for part in (index.type, *getattr(index.type, "types", ()))):
         raise Declined("selects by a list, by narrow numbers, or on several axes at once; a loop compiles")
 
 
-def _call(state: Any, place: ir.Loc, trap: Any, *arguments: Value, target: Any = None) -> Iterator[ir.Assign]:
+def _call(state: Any, place: ir.Loc, trap: Any, *arguments: _Value, target: Any = None) -> Iterator[ir.Assign]:
     """The typed statements of `target = trap(*arguments)`."""
     function, nothing = (arguments[0].variable.scope.redefine("$trap", place) for _ in range(2))
     call = ir.Expr.call(function, [argument.variable for argument in arguments], (), place)

@@ -1,4 +1,11 @@
-"""The library functions that mean in Numba what they mean in Python, given the guard's rules. No other is compiled."""
+"""What `guard` knows of library functions: which may be compiled, which round differently, and their traps.
+
+Numba has its own version of each function of NumPy and `math`, and some differ: `np.argsort` breaks ties in another
+way. So only the functions listed here are compiled. Each means what it means in Python, given the guard's checks.
+
+A trap is a check that the guard inserts into compiled code. It takes an operation's operands or its result, and raises
+`Trap` where Python may give another value or an error.
+"""
 
 import builtins
 import math
@@ -12,7 +19,8 @@ from numba import types
 from analytic.jit import compiled
 from simulate.user_functions.errors import Declined, Trap
 
-NOT_LISTED = "which is not on the list in simulate/functions/known.py"
+NOT_LISTED = "which is not on the list in simulate/user_functions/known.py"
+_MAX_EXACT = 2.0**53  # up to here an integer is the same in Python, in 64 bits and as a float
 
 
 def _named(module: Any, names: str) -> set[Any]:
@@ -20,7 +28,7 @@ def _named(module: Any, names: str) -> set[Any]:
 
 
 MATH = _named(math, "sqrt exp expm1 log log1p log2 log10 pow sin cos tan atan tanh erf erfc hypot fabs")
-ROUNDING = {int, round, np.int64} | _named(math, "floor ceil trunc")
+TO_INTEGER = {int, round, np.int64} | _named(math, "floor ceil trunc")
 POWERS = {operator.pow, pow, np.power}
 
 # On truth values alone these differ: True + True is 2 to Python and Numba, and True to NumPy.
@@ -33,7 +41,7 @@ ARITHMETIC = (
 
 FUNCTIONS = (
     MATH
-    | ROUNDING
+    | TO_INTEGER
     | ARITHMETIC
     | _named(builtins, "abs all any bool enumerate float len list max min range slice sum zip")
     | _named(operator, "lt le eq ne ge gt and_ or_ xor not_ invert contains is_ is_not")
@@ -44,15 +52,16 @@ FUNCTIONS = (
     | _named(np, "where nonzero flatnonzero clip concatenate repeat roll sort searchsorted interp outer")
 )
 
-# Each distribution, with the number of its first parameter that must be positive.
+# Each distribution, with the position of its first parameter that must be positive.
 DISTRIBUTIONS = {"normal": 1, "exponential": 0, "gamma": 0, "beta": 0, "poisson": 0}
 
-# For `last_bit`. NumPy computes the first otherwise than the C library does, and the second in another order.
+# These may differ in the last bit. NumPy does not use the C library for the first, and sums in another order.
 INEXACT = {math.hypot} | _named(np, "exp expm1 log log1p log2 log10 logaddexp sin cos tanh power arange")
 SUMMING = ("sum", "prod", "mean", "dot", "matmul")
-# From floats to floats, but not smoothly; and from floats to something else, but without a look at their values.
-JUMPING = ("floordiv", "floor_divide", "mod", "remainder", "floor", "ceil", "rint", "sign")
-SIZING = ("len", "enumerate", "zip", "append", "length_of_iterator")
+# These map floats to floats, but can magnify a difference in the last bit.
+_DISCONTINUOUS = ("floordiv", "floor_divide", "mod", "remainder", "floor", "ceil", "rint", "sign")
+# These take floats and give something else, but do not depend on their values.
+_STRUCTURAL = ("len", "enumerate", "zip", "append", "length_of_iterator")
 
 ATTRIBUTES = ("shape", "size", "ndim", "dtype", "T")  # of an array
 
@@ -63,28 +72,27 @@ METHODS = {
 }
 
 
-# Where compiled code may differ from Python in the last bit, and whether that could decide anything.
-#
-# When a function is compiled depends on the clock, so a seed's result must not depend on it.
-
-
 @dataclass
 class Rounding:
-    """What the guard has met in a function and its helpers. It does not follow which value goes where."""
+    """Whether a compiled function may differ from Python by rounding, and whether that could change a decision.
 
-    operation: str = ""  # one whose last bit may differ
-    decides: bool = False  # whether any float is compared, or made into a truth value or a whole number
+    When a function is compiled depends on measured times, so a seed's result must not depend on it. The guard reports
+    every operation of the function and its helpers to `note`. This is conservative: it does not follow the data flow.
+    """
+
+    operation: str = ""  # the first whose last bit may differ
+    decides: bool = False  # whether any float is compared, or made into a truth value or an integer
 
     def note(self, function: Any, operands: list[types.Type], result: types.Type) -> None:
         name = getattr(function, "__name__", function)
         takes_floats, gives_floats = any(map(_has_floats, operands)), _has_floats(result)
         if gives_floats and _may_differ(function, name, operands, takes_floats):
             self.operation = self.operation or {"pow": "** on an array", "matmul": "@"}.get(name, name)
-        if takes_floats and (name in JUMPING or not (gives_floats or name in SIZING)):
+        if takes_floats and (name in _DISCONTINUOUS or not (gives_floats or name in _STRUCTURAL)):
             self.decides = True
 
     def check(self, is_harmless: bool) -> None:
-        """`is_harmless` says that the engine can bear an answer whose last bit differs."""
+        """Raise `Declined` if rounding could matter. `is_harmless`: the engine tolerates it in an answer."""
         if self.operation and (self.decides or not is_harmless):
             raise Declined(
                 f"uses {self.operation}, whose last bit differs when compiled and might decide a tie; "
@@ -96,7 +104,7 @@ def _may_differ(function: Any, name: str, operands: list[types.Type], takes_floa
     on_array = any(isinstance(operand, types.Array) for operand in operands)
     if function in (operator.pow, pow):
         return on_array and operands[1] != types.literal(2)
-    if function is sum:  # from Python 3.12 on, it makes up for the rounding of Python's own floats
+    if function is sum:  # from Python 3.12 on, it uses compensated summation for Python's own floats
         return not on_array
     return function in INEXACT or name in ("std", "var") or (name in SUMMING and takes_floats)
 
@@ -109,42 +117,40 @@ def _has_floats(kind: types.Type) -> bool:
     return getattr(kind, "dtype", kind) == types.float64
 
 
-# Tests that the guard puts into compiled code. Each takes an operation's operands, or its result, and may raise.
-
-_LARGEST = 2.0**53  # up to here a whole number is the same in Python, in 64 bits and as a float
+# The traps.
 
 
 @compiled
 def exact(number: float) -> None:
-    if not abs(np.float64(number)) <= _LARGEST:
-        raise Trap("met a whole number beyond 2**53")
+    if not abs(np.float64(number)) <= _MAX_EXACT:
+        raise Trap("met an integer beyond 2**53")
 
 
 @compiled
-def whole_sum(a: int, b: int) -> None:
+def integer_sum(a: int, b: int) -> None:
     exact(np.float64(a) + np.float64(b))
 
 
 @compiled
-def whole_difference(a: int, b: int) -> None:
+def integer_difference(a: int, b: int) -> None:
     exact(np.float64(a) - np.float64(b))
 
 
 @compiled
-def whole_product(a: int, b: int) -> None:
+def integer_product(a: int, b: int) -> None:
     exact(np.float64(a) * np.float64(b))
 
 
 @compiled
-def whole_power(base: int, exponent: int) -> None:
-    whole_exponents(exponent)
+def integer_power(base: int, exponent: int) -> None:
+    integer_exponents(exponent)
     exact(np.float64(base) ** np.int64(exponent))
 
 
 @compiled
-def whole_exponents(exponents: Any) -> None:
+def integer_exponents(exponents: Any) -> None:
     if np.min(exponents) < 0:
-        raise Trap("raised a whole number to a negative power")
+        raise Trap("raised an integer to a negative power")
 
 
 @compiled
@@ -161,7 +167,10 @@ def left_shift(number: int, places: int) -> None:
 
 @compiled
 def power(base: float, exponent: float) -> float:
-    """In place of `**`. The C library's, as in Python: Numba and LLVM would multiply where they know the exponent."""
+    """Replaces `**` by the C library's `pow`, which Python uses.
+
+    Numba and LLVM would multiply instead where they know the exponent. Subtracting a computed zero hides it from them.
+    """
     zero = np.float64(base) - np.float64(base) + (np.float64(exponent) - np.float64(exponent))
     return math.pow(base - zero, exponent - zero)
 
@@ -175,7 +184,7 @@ def finite(result: float) -> None:
 
 @compiled
 def ordered(numbers: Any) -> None:
-    """Of a number or an array."""
+    """With a NaN in a number or an array, Numba's minimum or maximum may not be Python's."""
     if np.any(numbers != numbers):
         raise Trap("took the least or greatest of numbers with a NaN")
 
@@ -188,7 +197,7 @@ def all_ordered(numbers: Any) -> None:
 
 @compiled
 def positive(parameter: float) -> None:
-    if not 0 < parameter <= _LARGEST:
+    if not 0 < parameter <= _MAX_EXACT:
         raise Trap("gave a distribution a parameter that is not positive and finite")
 
 
@@ -217,6 +226,7 @@ def in_place(target: np.ndarray, operand: np.ndarray) -> None:
 
 @compiled
 def _extent(array: np.ndarray) -> tuple[Any, Any]:
+    """The range of addresses that an array spans."""
     first = np.int64(array.ctypes.data)
     end = first + array.itemsize
     for axis in range(array.ndim):

@@ -1,9 +1,13 @@
-"""A user's function as a Numba function: its `partial` unwrapped, its helpers compiled with it, and all guarded."""
+"""Turns a user's plain function into a Numba function that means what it means in Python.
+
+`numba.njit` alone would not do. It takes no `partial`, needs a decorator on every helper, keeps only the address of a
+large global array, and reads an unset variable as 0. This module deals with those, and runs `guard` on the function
+and on each of its helpers.
+"""
 
 import copy
 import inspect
 import sys
-from collections.abc import Callable
 from functools import partial
 from types import FunctionType, ModuleType
 from typing import Any
@@ -17,13 +21,13 @@ from numba.core.typed_passes import NopythonTypeInference
 from numba.core.untyped_passes import InlineClosureLikes
 from numba.extending import is_jitted
 
+from analytic.jit import Function
 from analytic.rules import chance, policy_name
 from simulate.user_functions import known
 from simulate.user_functions.errors import Declined
 from simulate.user_functions.guard import Guard
 from simulate.user_functions.known import Rounding
 
-Function = Callable[..., Any]
 _LIBRARIES = {"numpy", "scipy", "numba", *sys.stdlib_module_names} - {"__main__"}
 # Copies of the globals in compiled code. Of a large array Numba keeps only the address, and the code outlives a run.
 _FROZEN: list[Any] = []
@@ -49,7 +53,7 @@ def unwrapped(function: Any) -> tuple[Function, tuple[Any, ...]]:
 
 
 def as_data(value: Any, writable: bool) -> Any:
-    """A value as compiled code gets it. Only a memory may be changed, and only a memory has generators."""
+    """A value as compiled code gets it. Unless it is `writable`, as a memory is, it may hold no generator."""
     if isinstance(value, tuple):
         return getattr(value, "_make", tuple)(as_data(part, writable) for part in value)
     if type(value) is np.ndarray and not writable:
@@ -76,10 +80,10 @@ def with_given(function: Any, place: int, name: str, rounding: Rounding) -> Func
 
 
 def renamed(function: Any, name: str, **names: Any) -> Function:
-    """A copy with further globals. Numba tells code on disk apart by its name, so that must say what the code does."""
-    twin = FunctionType(function.__code__, function.__globals__ | names, function.__name__, None, function.__closure__)
-    twin.__qualname__ = f"{function.__name__}_{name}"
-    return twin
+    """A copy with a suffix to its name, and further globals. Numba's disk cache identifies code by its name."""
+    clone = FunctionType(function.__code__, function.__globals__ | names, function.__name__, None, function.__closure__)
+    clone.__qualname__ = f"{function.__name__}_{name}"
+    return clone
 
 
 def _guarded(function: FunctionType, callers: tuple[FunctionType, ...], rounding: Rounding) -> Function:
@@ -89,9 +93,11 @@ def _guarded(function: FunctionType, callers: tuple[FunctionType, ...], rounding
     class Pipeline(CompilerBase):
         def define_pipelines(self) -> list[Any]:
             self.state.metadata["callers"] = (*callers, function)
-            self.state.metadata["rounding"] = Rounding() if function is chance else rounding  # it only checks its range
+            self.state.metadata["rounding"] = (
+                Rounding() if function is chance else rounding
+            )  # its only test is of range
             passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
-            passes.add_pass_after(_Untyped, InlineClosureLikes)
+            passes.add_pass_after(_UntypedPass, InlineClosureLikes)
             passes.add_pass_after(Guard, NopythonTypeInference)
             passes.finalize()
             return [passes]
@@ -100,8 +106,8 @@ def _guarded(function: FunctionType, callers: tuple[FunctionType, ...], rounding
 
 
 @register_pass(mutates_CFG=False, analysis_only=False)
-class _Untyped(FunctionPass):
-    """Before Numba types the code: look at its variables, and put a guarded function in place of each helper."""
+class _UntypedPass(FunctionPass):
+    """A pass before type inference. It checks the variables, freezes global arrays, and guards each helper."""
 
     _name = "aoilab_untyped"
 
@@ -124,7 +130,7 @@ class _Untyped(FunctionPass):
                     _FROZEN.append(as_data(copy.deepcopy(value), writable=False))
                     statement.value = ir.Global(statement.target.name, _FROZEN[-1], statement.loc)
                 elif is_jitted(value):
-                    rounding.decides = True  # for all that the guard knows
+                    rounding.decides = True  # it may, and the guard cannot see into it
                 else:
                     _check_constant(value)
         code._definitions = ir_utils.build_definitions(code.blocks)
@@ -143,12 +149,12 @@ def _constant(code: Any, value: Any) -> Any:
 
 
 def _is_helper(value: Any) -> bool:
-    """Numba has its own versions of these libraries' functions, or none."""
+    """Whether to compile this function too. Numba has its own versions of libraries' functions, or none."""
     return isinstance(value, FunctionType) and str(value.__module__).partition(".")[0] not in _LIBRARIES
 
 
 def _check_constant(value: Any) -> None:
-    """Numba would spend seconds on some of these before the guard saw them, and name no plain cause."""
+    """Decline an unsupported global early: Numba could spend seconds on it, and then give an obscure error."""
     if isinstance(value, (type, ModuleType, str, slice)) or type(value).__module__.startswith("numba"):
         return
     if not callable(value):
@@ -158,7 +164,7 @@ def _check_constant(value: Any) -> None:
 
 
 def _check_variables_are_set(blocks: dict[int, Any]) -> None:
-    """Numba takes a variable that is not yet set as 0."""
+    """Liveness analysis: decline code that may read a variable before it is set, which Numba takes as 0."""
     uses = analysis.compute_use_defs(blocks)
     needed = {label: set(names) for label, names in uses.usemap.items()}  # set by the time that the block begins
     for _ in blocks:
