@@ -1,4 +1,8 @@
-"""The SimPy network's twin: one Numba loop that makes the same moves on the same numbers."""
+"""The compiled engine of a slotted network: one Numba loop, which gives the same sample path as `reference`.
+
+The loop is compiled once for all policies, and calls the policy through `user_functions.call`. The last part of this
+file is the scheduler's calling convention: how it gets its `Slot` and hands back its answer, in Python and in Numba.
+"""
 
 from typing import Any, NamedTuple
 
@@ -17,18 +21,25 @@ from simulate.user_functions.choice import ROUNDING
 from simulate.user_functions.errors import Trap
 from simulate.user_functions.pipeline import renamed
 
+_FAILED = -1  # in place of a count, after an invalid answer of the policy
+
+# The steps allocate nothing, and counting references to their arrays would cost more than their work.
+_step = compiled(_nrt=False, inline="always")
+register_jitable(_nrt=False)(splitmix)
+register_jitable(_nrt=False)(uniform)
+
 
 class _Setting(NamedTuple):
     arrivals: Floats
-    at_will: bool  # whether all those chances are 1
+    at_will: bool  # whether all those probabilities are 1
     channels: int
     buffer: bool
-    moving: bool  # whether any channel has several states
+    time_varying: bool  # whether any channel has several states
     feedback: bool  # whether the policy sees `sent` and `delivered`
 
 
 class _Sources(NamedTuple):
-    """Each array has an entry for each source."""
+    """Each array has an entry for each source. The first six are those of a `SlotWithFeedback`, in its order."""
 
     ages: Integers
     held: Integers
@@ -37,13 +48,13 @@ class _Sources(NamedTuple):
     sent: np.ndarray
     delivered: np.ndarray
     state: Integers  # of its channel
-    values: Floats  # the policy's scores or chances
+    values: Floats  # the policy's scores or probabilities
     senders: Integers  # the first few entries list this slot's
-    heap: Floats  # room for finding the highest scores
+    heap: Floats  # workspace for finding the highest scores
 
 
 class CompiledNetwork(NetworkEngine):
-    """`expected` is the planned number of slots, by which the policy is compiled or called back."""
+    """The engine. `expected` is the planned number of slots, which decides whether the policy is compiled."""
 
     def __init__(self, network: Network, seed: SeedSequence, time: int = 0, expected: int = 0) -> None:
         super().__init__(network, seed, time)
@@ -51,7 +62,7 @@ class CompiledNetwork(NetworkEngine):
         self._traffic = traffic = NetworkTraffic(network, seed)
         arrivals, channels = network.arrival_probabilities, min(network.channels, count)
         at_will, feedback = bool(arrivals.min() == 1), bool(self._policy.memories)
-        self._setting = _Setting(arrivals, at_will, channels, network.buffer, traffic.moving, feedback)
+        self._setting = _Setting(arrivals, at_will, channels, network.buffer, traffic.time_varying, feedback)
         self._sources = sources = _Sources(
             ages=np.ones(count, np.int64),
             held=np.full(count, -1),
@@ -76,27 +87,28 @@ class CompiledNetwork(NetworkEngine):
         traffic, sources = self._traffic, self._sources
         deliveries = np.empty((3, slots * self._setting.channels), np.int64)
         counts = np.zeros((3, len(sources.ages)), np.int64)
-        room = SlotDepartures._make([*deliveries, *counts, False])
+        departures = SlotDepartures._make([*deliveries, *counts, False])
         held_before = sources.held >= 0
         self._clock[0] = self.now
         delivered, contended = _run(
-            self._setting, traffic.channels, traffic.streams, sources, self._calls, self._clock, self._kind, room, slots
+            self._setting,
+            traffic.channels,
+            traffic.streams,
+            sources,
+            self._calls,
+            self._clock,
+            self._kind,
+            departures,
+            slots,
         )
-        if delivered == _FAILED:  # this raises, and tells what is wrong with the answer
+        if delivered == _FAILED:  # this raises an error that says what is wrong with the answer
             seen = Slot(*sources[:4], self._clock.item())
             checked_access(self._policy.function, Access(self._kind.item(), sources.values), seen, in_a_run=True)
         self.now += slots
         source, slot, delay = deliveries[:, :delivered]
-        gone = room.generated + held_before - (sources.held >= 0)
+        gone = departures.generated + held_before - (sources.held >= 0)
         dropped = gone - np.bincount(source, minlength=len(gone))
-        return SlotDepartures(source, slot, delay, room.generated, dropped, room.sending, contended)
-
-
-_FAILED = -1
-# The steps allocate nothing, and counting references to their arrays would cost more than their work.
-_step = compiled(_nrt=False, inline="always")
-register_jitable(_nrt=False)(splitmix)
-register_jitable(_nrt=False)(uniform)
+        return SlotDepartures(source, slot, delay, departures.generated, dropped, departures.sending, contended)
 
 
 def _run_slots(
@@ -114,9 +126,9 @@ def _run_slots(
                 call_python(calls[0].ask)
             count = _best(sources) if setting.channels == 1 else _highest(sources, setting.channels)
         elif kind[0] == EACH:
-            count, contended = _each(sources, streams.coin, time), True
+            count, contended = _each(sources, streams.access, time), True
         else:
-            count = _one_of(sources, _uniform(streams.coin[0], time))
+            count = _one_of(sources, _uniform(streams.access[0], time))
         if count == _FAILED:
             return _FAILED, contended
         if setting.feedback:
@@ -125,7 +137,7 @@ def _run_slots(
         for source in sources.senders[:count]:
             departures.sending[source] += 1
             sources.sent[source] = True
-            if count <= setting.channels and _uniform(streams.fate[source], time) < sources.success[source]:
+            if count <= setting.channels and _uniform(streams.success[source], time) < sources.success[source]:
                 departures.source[delivered] = source
                 departures.slot[delivered] = time
                 departures.delay[delivered] = sources.held[source] + 1
@@ -133,9 +145,9 @@ def _run_slots(
                 sources.delivered[source] = True
                 sources.ages[source] = sources.held[source]
                 sources.held[source] = -1
-        _grow_older(setting, sources)
-        if setting.moving:
-            _move_channels(channels, streams.move, time + 1, sources)
+        _increment_ages(setting, sources)
+        if setting.time_varying:
+            _step_channels(channels, streams.transition, time + 1, sources)
     return delivered, contended
 
 
@@ -159,7 +171,7 @@ def _arrive(setting: _Setting, keys: Integers, time: int, sources: _Sources, dep
 
 @compiled(_nrt=False)
 def _nearly_ties(sources: _Sources, channels: int) -> bool:
-    """Whether rounding could change who is chosen: two scores, or one and 0, are close to the last that is."""
+    """Whether rounding could change who is chosen: two scores, or one and 0, are close to the lowest chosen score."""
     last, margin = _last_chosen(sources, channels), 0.0
     for score in sources.values:
         margin = max(margin, ROUNDING * score if score < np.inf else 0.0)
@@ -171,7 +183,10 @@ def _nearly_ties(sources: _Sources, channels: int) -> bool:
 
 @_step
 def _best(sources: _Sources) -> int:
-    """This and the next three list the senders in the order of their numbers, and return how many they are."""
+    """A faster `_highest` for one channel.
+
+    Like `_highest`, `_each` and `_one_of`, it lists the senders in order, and returns their number or _FAILED.
+    """
     scores = sources.values
     best, top, invalid = -1, 0.0, False
     for source in range(len(scores)):
@@ -189,7 +204,7 @@ def _highest(sources: _Sources, channels: int) -> int:
     for score in scores:
         if np.isnan(score):
             return _FAILED
-    # Of the candidates that tie with the last to be chosen, only the first few are.
+    # Of the candidates that tie with the last to be chosen, those with the lowest numbers are taken.
     last = _last_chosen(sources, channels)
     ties = channels
     for source in range(len(scores)):
@@ -206,7 +221,7 @@ def _highest(sources: _Sources, channels: int) -> int:
 
 @compiled(_nrt=False)
 def _last_chosen(sources: _Sources, channels: int) -> float:
-    """The lowest of the `channels` highest scores, or 0. They are kept in a heap, with the lowest on top."""
+    """The lowest of the `channels` highest scores, or 0. They are kept in a binary min-heap."""
     scores, heap = sources.values, sources.heap
     heap[:channels] = 0.0
     for source in range(len(scores)):
@@ -237,25 +252,25 @@ def _each(sources: _Sources, keys: Integers, time: int) -> int:
 
 
 @_step
-def _one_of(sources: _Sources, coin: float) -> int:
+def _one_of(sources: _Sources, draw: float) -> int:
     total = 0.0
-    for chance in sources.values:
-        if not chance >= 0:
+    for weight in sources.values:
+        if not weight >= 0:
             return _FAILED
-        total += chance
+        total += weight
     if total == np.inf:
         return _FAILED
     so_far = 0.0
     for source in range(len(sources.values)):
         so_far += sources.values[source]
-        if coin * total < so_far:
+        if draw * total < so_far:
             sources.senders[0] = source
             return 1 if sources.held[source] >= 0 else 0
     return 0
 
 
 @_step
-def _grow_older(setting: _Setting, sources: _Sources) -> None:
+def _increment_ages(setting: _Setting, sources: _Sources) -> None:
     for source in range(len(sources.ages)):
         held = sources.held[source]
         sources.ages[source] += 1
@@ -263,7 +278,7 @@ def _grow_older(setting: _Setting, sources: _Sources) -> None:
 
 
 @_step
-def _move_channels(channels: Channels, keys: Integers, time: int, sources: _Sources) -> None:
+def _step_channels(channels: Channels, keys: Integers, time: int, sources: _Sources) -> None:
     for source in range(len(keys)):
         thresholds, step = channels.thresholds[sources.state[source]], 0
         draw = _uniform(keys[source], time)
@@ -277,8 +292,14 @@ _CALLED_MODULES = "analytic.rules", uniform.__module__, invoke.__module__, "simu
 _run = compiled(renamed(_run_slots, source_digest(*_CALLED_MODULES)), _nrt=False)
 
 
+# The scheduler's calling convention.
+
+
 def _convention(rule: Rule, live: _Sources, clock: Integers, kind: Integers) -> Convention:
-    """The engine checks the values, and asks Python where the last bit of a score might decide."""
+    """The scheduler gets copies of the engine's arrays, and its answer goes into `kind` and `live.values`.
+
+    Its scores may differ by rounding when compiled, since the loop calls Python for a slot in which they nearly tie.
+    """
     policy, memories = rule
     ages, held, weights, success, sent, delivered = live[:6]
     values = live.values
@@ -327,6 +348,7 @@ def _copy_slot(live: _Sources, own: _Sources) -> None:
 
 @compiled(forceinline=True, _nrt=False)
 def _copy_values(kind: int, given: Floats, values: Floats) -> None:
+    """The loop checks the range too, but its failure is final. After a Trap, Python's answer may still be valid."""
     if given.ndim > 1 or (given.ndim == 1 and given.size != values.size):
         raise Trap("gave a wrong number of values")
     least, most = -np.inf if kind == HIGHEST else 0.0, 1.0 if kind == EACH else np.inf

@@ -1,4 +1,8 @@
-"""The slotted network as it reads in the manual: the reference that the compiled engine must match."""
+"""The reference engine of a slotted network, in SimPy and NumPy.
+
+It is written to be read against the manual, and the compiled engine must give the same sample path. In each slot
+packets arrive, the policy decides, the chosen sources transmit, the ages grow, and the channels change state.
+"""
 
 from collections.abc import Generator
 
@@ -13,7 +17,7 @@ from simulate.network.traffic import NetworkEngine, NetworkTraffic, SlotDepartur
 
 
 class NetworkState:
-    """A network from slot to slot. Call `begin`, then `transmit` with the decision for the slot that it returns."""
+    """Runs a network slot by slot. Call `begin`, and then `transmit` with the decision for the slot that it returns."""
 
     def __init__(self, network: Network, seed: SeedSequence, time: int = 0) -> None:
         sources = len(network.success)
@@ -22,7 +26,7 @@ class NetworkState:
         self._arrivals, self._weights = network.arrival_probabilities, network.given_weights
         self.time = time
         self._ages = np.ones(sources, np.int64)
-        self._held = np.full(sources, -1)
+        self._held = np.full(sources, -1)  # the age of each source's packet, or -1 without one
         self.sent, self.delivered = np.zeros((2, sources), bool)  # in the slot that ended last
         self._states = self._traffic.start
         self.generated, self.dropped, self.sending = np.zeros((3, sources), np.int64)
@@ -31,7 +35,7 @@ class NetworkState:
         self._ages[:], self._held[:] = ages, held
 
     def begin(self) -> Slot:
-        """Let the slot's packets arrive. The slot's arrays are the network's own."""
+        """Let the slot's packets arrive. The returned arrays are the network's own, not copies."""
         arrived = uniform(self._streams.arrival, self.time) < self._arrivals
         self.generated += arrived
         self.dropped += arrived & (self._held >= 0)
@@ -44,9 +48,9 @@ class NetworkState:
         self.sent[:] = self.delivered[:] = False
         self.sent[senders] = True
         self.sending += self.sent
-        if len(senders) > self._network.channels:
+        if len(senders) > self._network.channels:  # a collision
             senders = senders[:0]
-        delivered = senders[uniform(self._streams.fate[senders], self.time) < self._success()[senders]]
+        delivered = senders[uniform(self._streams.success[senders], self.time) < self._success()[senders]]
         self.delivered[delivered] = True
         self._ages[delivered] = self._held[delivered]
         self._held[delivered] = -1
@@ -57,8 +61,8 @@ class NetworkState:
             self.dropped += self._held >= 0
             self._held[:] = -1
         self.time += 1
-        if self._traffic.moving:
-            self._move_channels()
+        if self._traffic.time_varying:
+            self._step_channels()
         return delivered, self._ages[delivered]
 
     def _success(self) -> Floats:
@@ -71,18 +75,20 @@ class NetworkState:
             best_first = np.argsort(-access.values[candidates], kind="stable")
             return np.sort(candidates[best_first[: self._network.channels]])
         if access.kind == EACH:
-            return np.flatnonzero(ready & (uniform(self._streams.coin, self.time) < access.values))
+            return np.flatnonzero(ready & (uniform(self._streams.access, self.time) < access.values))
         sums = access.values.cumsum()
-        drawn = np.flatnonzero(uniform(self._streams.coin.item(0), self.time) * sums[-1] < sums)[:1]
+        drawn = np.flatnonzero(uniform(self._streams.access.item(0), self.time) * sums[-1] < sums)[:1]
         return drawn[ready[drawn]]
 
-    def _move_channels(self) -> None:
+    def _step_channels(self) -> None:
         channels = self._traffic.channels
-        reached = channels.thresholds[self._states] <= uniform(self._streams.move, self.time)[:, None]
+        reached = channels.thresholds[self._states] <= uniform(self._streams.transition, self.time)[:, None]
         self._states = channels.first + reached.sum(axis=1)
 
 
 class SimpyNetwork(NetworkEngine):
+    """The engine: one SimPy process, which takes one time unit for each slot."""
+
     def __init__(self, network: Network, seed: SeedSequence, time: int = 0) -> None:
         super().__init__(network, seed, time)
         self._state = NetworkState(network, seed, time)

@@ -1,7 +1,8 @@
-"""What a network's engine takes in and gives out. All read the same `NetworkTraffic`, so one seed gives one history.
+"""What the two engines of a network share: their random numbers, their output and their interface.
 
-Each source's arrival, channel, fate and coin are fixed for every slot by the seed, used or not. Networks that differ
-only in policy therefore meet the very same slots: common random numbers.
+For every slot, the seed fixes each source's arrival, channel state, transmission outcome and access decision, whether
+they are used or not. So both engines give the same sample path, and networks that differ only in their policy are
+compared on common random numbers.
 """
 
 from abc import ABC, abstractmethod
@@ -39,33 +40,38 @@ def uniform(key: Any, index: Any) -> Any:
 
 
 class Streams(NamedTuple):
-    """For each source, the keys of its streams of `uniform` numbers."""
+    """For each source, the keys of its four random streams. A stream's number in a slot is `uniform(key, slot)`."""
 
-    arrival: Integers  # a packet arrives if the number is below the source's chance
-    move: Integers  # picks the channel's state
-    fate: Integers  # a transmission gets through if it is below the channel's chance
-    coin: Integers  # for `each`; `one_of` takes the first source's
+    arrival: Integers  # a packet arrives if the number is below the source's arrival probability
+    transition: Integers  # picks the channel's next state
+    success: Integers  # a transmission succeeds if the number is below the channel's success probability
+    access: Integers  # for the random choice of `each`; `one_of` uses the first source's
 
 
 class Channels(NamedTuple):
-    """The states of all sources' channels, numbered through. A channel that several share is listed once."""
+    """The states of all sources' Markov channels, in one numbering. Equal channels are listed once."""
 
     success: Floats  # by state
     first: Integers  # by source: its channel's first state
-    thresholds: Floats  # by state: the next is `first` plus the number of these that the draw reaches
+    thresholds: Floats  # by state: cumulative transition probabilities, for inverse transform sampling
 
 
 class NetworkTraffic:
-    """`start` is the state of each source's channel in slot 0, and `moving` whether any has several states."""
+    """A network's random input for one seed.
+
+    Attributes:
+        start: The state of each source's channel in slot 0, drawn from its stationary distribution.
+        time_varying: Whether any channel has several states.
+    """
 
     def __init__(self, network: Network, seed: SeedSequence) -> None:
         keys = seed.generate_state(len(network.success) * len(Streams._fields), np.uint64)
         self.streams = Streams(*keys.reshape(len(network.success), -1).T.copy())
         self.channels = _channels(network)
-        self.moving = any(len(link.success) > 1 for link in network.links)
-        steady = {link: _thresholds(link.stationary) for link in set(network.links)}
-        draws = zip(network.links, uniform(self.streams.move, 0), strict=True)
-        self.start = self.channels.first + [np.searchsorted(steady[link], draw, "right") for link, draw in draws]
+        self.time_varying = any(len(link.success) > 1 for link in network.links)
+        stationary = {link: _thresholds(link.stationary) for link in set(network.links)}
+        draws = zip(network.links, uniform(self.streams.transition, 0), strict=True)
+        self.start = self.channels.first + [stationary[link].searchsorted(draw, "right") for link, draw in draws]
 
 
 def _channels(network: Network) -> Channels:
@@ -79,14 +85,14 @@ def _channels(network: Network) -> Channels:
     return Channels(success, np.array([first[link] for link in network.links]), thresholds)
 
 
-def _thresholds(chances: Floats) -> Floats:
-    """Running sums that end at exactly 1, which no draw reaches."""
-    sums = chances.cumsum(axis=-1)
+def _thresholds(probabilities: Floats) -> Floats:
+    """Cumulative sums that end at exactly 1, which no draw reaches."""
+    sums = probabilities.cumsum(axis=-1)
     return sums / sums[..., -1:]
 
 
 class SlotDepartures(NamedTuple):
-    """Some slots of a run: the deliveries in their order, then counts for each source."""
+    """The outcome of some slots: three arrays with an entry for each delivery, in order, then counts by source."""
 
     source: Integers
     slot: Integers  # of the transmission

@@ -1,4 +1,11 @@
-"""Any queue, event by event. Python draws the numbers and makes room, and the compiled loop does the rest."""
+"""The compiled engine of a queue. For one seed it gives the same departures as `reference`, to the last bit.
+
+A queue that follows Lindley's recursion is left to `lindley`. Any other is simulated event by event: `event_loop` does
+the work, and returns to Python only for more random numbers or larger arrays.
+
+The loop is compiled once for all policies and disciplines, and calls them through `user_functions.call`. The last part
+of this file is their calling conventions: how they get their arguments and hand back answers, in Python and in Numba.
+"""
 
 import struct
 from collections.abc import Iterator
@@ -10,12 +17,10 @@ from analytic.arrays import Floats
 from analytic.jit import Function
 from analytic.models.memory import Rule
 from analytic.rules import Packet, State, ask, rank
-from simulate.queue import containers, event_loop
-from simulate.queue import tables as layout
-from simulate.queue import traffic as traffic_module
+from simulate.queue import containers, event_loop, tables, traffic
 from simulate.queue.containers import addresses, entry
 from simulate.queue.lindley import RecursionEngine, follows_recursion
-from simulate.queue.tables import BLOCK_USED, NO_EVENT, RUNNING, Tables
+from simulate.queue.tables import BLOCK_USED, DEPARTURE, NO_EVENT, RUNNING, Tables, initial, with_more_packets
 from simulate.queue.traffic import STUCK, Departures, Traffic
 from simulate.user_functions import call
 from simulate.user_functions.call import Convention, calls_of
@@ -23,13 +28,13 @@ from simulate.user_functions.errors import Trap
 
 
 class EventEngine:
-    """`expected` is the planned number of arrivals, by which a function is compiled or called back."""
+    """Runs `event_loop`. `expected` is the planned number of arrivals, which decides whether rules are compiled."""
 
     def __init__(self, traffic: Traffic, expected: int = 0) -> None:
         self._traffic = traffic
         block = traffic.empty_block()
         self._block_size = block.gap.shape[1]
-        self._tables = layout.initial(traffic, block)
+        self._tables = initial(traffic, block)
         self._run = self._tables.run[0]
         rules = [traffic.rules(hop) for hop in range(len(traffic.limits))]
         self.memory = rules[0]["policy"].memory if "policy" in rules[0] else None
@@ -40,14 +45,12 @@ class EventEngine:
             self._refill(source)
 
     def _conventions(self, hop: int, rules: dict[str, Rule]) -> Iterator[tuple[np.void, Convention]]:
-        tables, row = self._tables, slice(hop, hop + 1)
+        arrays, row = self._tables, slice(hop, hop + 1)
         if policy := rules.get("policy"):
-            yield (
-                tables.policies[hop],
-                _policy_convention(policy, tables.states[row], tables.decisions[row].view(float)),
-            )
+            decision = arrays.decisions[row].view(float)
+            yield arrays.policies[hop], _policy_convention(policy, arrays.states[row], decision)
         if discipline := rules.get("discipline"):
-            yield tables.disciplines[hop], _discipline_convention(discipline, tables.views[row], tables.ranks[row])
+            yield arrays.disciplines[hop], _discipline_convention(discipline, arrays.views[row], arrays.ranks[row])
 
     @property
     def now(self) -> float:
@@ -62,35 +65,39 @@ class EventEngine:
         self._begin(arrivals)
         while run["remaining"]:
             if not run["spare"]:
-                self._tables = layout.with_more_packets(self._tables)
+                self._tables = with_more_packets(self._tables)
             _advance(self._tables)
-            self._attend(int(run["status"]), int(run["culprit"]))
+            if run["status"] == BLOCK_USED:
+                self._refill(int(run["culprit"]))
+            elif run["status"] == NO_EVENT:
+                raise ValueError(STUCK)
+            run["status"] = RUNNING
         self._traffic.check_held(int(run["busy"]), self.backlog)
         departed = self._tables.departed[: run["departed"]]
         return Departures.of(departed, self._tables.generated, self._tables.dropped)
 
     def _begin(self, arrivals: int) -> None:
+        """Reset the counts, and make room for every packet that could depart."""
         self._run["remaining"] = arrivals
         self._run["departed"] = 0
         self._tables.generated.fill(0)
         self._tables.dropped.fill(0)
         most = arrivals + self.backlog + int(self._run["busy"])
         if most > len(self._tables.departed):
-            self._tables = self._tables._replace(departed=np.empty(most + most // 4, layout.DEPARTURE))
+            self._tables = self._tables._replace(departed=np.empty(most + most // 4, DEPARTURE))
 
     def _refill(self, source: int) -> None:
+        """Draw the source's next block of random numbers."""
         self._tables.sources["cursor"][source] = source * self._block_size + self._supplies[source].refill()
 
-    def _attend(self, status: int, culprit: int) -> None:
-        """Do what the loop stopped for."""
-        if status == BLOCK_USED:
-            self._refill(culprit)
-        elif status == NO_EVENT:
-            raise ValueError(STUCK)
-        self._run["status"] = RUNNING
+
+def compiled_engine(traffic: Traffic, expected: int = 0) -> RecursionEngine | EventEngine:
+    """The fastest engine that can simulate this queue."""
+    return RecursionEngine(traffic) if follows_recursion(traffic) else EventEngine(traffic, expected)
 
 
 def _run_loop(arrays: Tables) -> None:
+    """The loop is inlined twice, so that a plain queue's copy is compiled with constants and loses its branches."""
     fields = addresses(arrays)[:-2]  # all but `hop_count` and `plain`
     if arrays.plain:
         event_loop.advance(Tables(*fields, 1, True))  # type: ignore[call-arg]
@@ -98,18 +105,14 @@ def _run_loop(arrays: Tables) -> None:
         event_loop.advance(Tables(*fields, arrays.hop_count, False))  # type: ignore[call-arg]
 
 
-_advance = entry(_run_loop, call, traffic_module, containers, layout, event_loop)
+_advance = entry(_run_loop, call, traffic, containers, tables, event_loop)
 
 
-# The SimPy model's compiled twin: for one seed it gives the same departures, to the last bit.
-
-
-def compiled_engine(traffic: Traffic, expected: int = 0) -> RecursionEngine | EventEngine:
-    return RecursionEngine(traffic) if follows_recursion(traffic) else EventEngine(traffic, expected)
+# The calling conventions.
 
 
 def _policy_convention(rule: Rule, state: np.ndarray, decision: Floats) -> Convention:
-    """`state` has one record with the fields of a `State`."""
+    """`state` has one record with the fields of a `State`, and `decision` gets the probabilities of a `Decision`."""
     policy, memories = rule
     write = struct.Struct(f"{len(decision)}d").pack_into  # several times as quick as an assignment
     buffer = decision.data
@@ -122,20 +125,20 @@ def _policy_convention(rule: Rule, state: np.ndarray, decision: Floats) -> Conve
 
 def _policy_in_numba(policy: Function) -> Function:
     def decide(given: Any, question: Any, memories: Any, answer: Any) -> None:
-        seen, chances = question[0][0], answer[0]
+        seen, probabilities = question[0][0], answer[0]
         state = State(seen.source, seen.serving, seen.newest, seen.count, seen.capacity, seen.elapsed, seen.age)
         decision = policy(given, state, *memories)
-        chances[0] = decision.preempt
-        chances[1] = decision.replace
-        chances[2] = decision.join
-        chances[3] = decision.drop
-        chances[4] = decision.refresh
+        probabilities[0] = decision.preempt
+        probabilities[1] = decision.replace
+        probabilities[2] = decision.join
+        probabilities[3] = decision.drop
+        probabilities[4] = decision.refresh
 
     return decide
 
 
 def _discipline_convention(rule: Rule, packet: np.ndarray, ranks: Floats) -> Convention:
-    """`packet` has one record with the fields of a `Packet`, and `ranks` one entry."""
+    """`packet` has one record with the fields of a `Packet`, and `ranks` gets its rank."""
     discipline, memories = rule
 
     def in_python() -> None:

@@ -1,6 +1,11 @@
-"""The slots of a user's system for Numba: the twin of `SystemState.slot` and of `Luck`.
+"""The compiled engine of a slotted system: one Numba loop, compiled together with the user's functions.
 
-Where they give an error with its cause, this only raises a Trap, and Python then runs those slots again.
+Here all the work of a slot is the user's code, so nothing can be compiled beforehand, and calling it back from a
+compiled loop would gain nothing. The engine therefore runs whole chunks of slots either in the loop, or in Python by
+`reference.SystemState`. `user_functions.choice` decides which.
+
+The loop mirrors `SystemState.slot` and `RandomStream`, and gives the same sample path. Where those raise an error that
+explains a fault, the loop only raises a Trap, and Python then runs the same slots again.
 """
 
 import copy
@@ -18,52 +23,94 @@ from analytic.arrays import Floats, Integers
 from analytic.models.base import Function
 from analytic.models.slotted_system import MAX_AGE, ROUNDING, SlottedSystem, has_shape, numbers_in
 from simulate.network.traffic import splitmix, uniform
-from simulate.slotted_system.reference import GRADES, STREAMS, SlotReadings, SystemState
+from simulate.slotted_system.reference import COIN_GRID, SUBSTREAMS, SlotReadings, SystemState
 from simulate.user_functions.choice import Choice
 from simulate.user_functions.errors import Trap
 
-_SLOT, _COUNT = range(2)
+_FIRST_SLOTS = 64  # run in Python, to time a slot there and to let the types of the state's fields settle
+_CHECKED_SLOTS = 4  # at the beginning of each chunk, run in both ways and compared
+_SLOT, _COUNT = range(2)  # the columns of `_SlotStream.drawn`
+
 register_jitable(forceinline=True)(splitmix)
 register_jitable(forceinline=True)(uniform)
 
 
-class SlotLuck(NamedTuple):
-    """`drawn` has, for each stream, the last slot with a draw from it and the number of draws in that slot."""
+class CompiledSystem:
+    """The engine. `expected` is about how many slots will be run, which decides whether compiling pays off."""
 
-    bits: np.uint64
-    grades: int
-    slot: int
-    drawn: Integers
+    def __init__(self, system: SlottedSystem, seed: SeedSequence, expected: int) -> None:
+        self.path = SystemState(system, seed)
+        self._system, self._expected = system, expected
+        self._listed = () if callable(system.actions) else system.actions
+        self._keys = np.array([self.path.policy_stream.key, self.path.step_stream.key], np.uint64)
+        self._choice: Any = None
+        self._spent = self._seconds_per_slot = 0.0
+
+    def advance(self, slots: int) -> SlotReadings:
+        first = _FIRST_SLOTS - self.path.now
+        if first >= slots:
+            return self._in_python(slots)
+        if first > 0:
+            return SlotReadings(*map(np.hstack, zip(self._in_python(first), self.advance(slots - first), strict=True)))
+        self._choice = self._choice or Choice(self._system.functions(), (self.path.state, self._listed))
+        loop = self._choice.compiled(
+            self._build, self._spent, self._seconds_per_slot * (self._expected - self.path.now)
+        )
+        self._spent = 0.0
+        return self._compiled(loop, slots) if loop else self._in_python(slots)
+
+    def finish(self) -> None:
+        """Call this before the slots so far become a result. It checks that nothing the functions read has changed."""
+        self.path.purity.check(self.path.state)
+        if self._choice and self._choice.code and (reason := self._choice.change()):
+            self._choice.restart(reason)
+
+    def _in_python(self, slots: int) -> SlotReadings:
+        self.path.slot()  # not timed, since a run's first slot takes far longer than the others
+        start = time.perf_counter()
+        for _ in range(slots - 1):
+            self.path.slot()
+        seconds = time.perf_counter() - start
+        self._spent, self._seconds_per_slot = self._spent + seconds, seconds / max(slots - 1, 1)
+        return self.path.readings()
+
+    def _build(self, *functions: Function) -> Function:
+        loop = _slot_loop([role for role, _ in self._system.functions()], functions)
+        self._in_numba(loop, 0)  # Numba compiles at the first call
+        return loop
+
+    def _compiled(self, loop: Function, slots: int) -> SlotReadings:
+        checked, end = min(slots, _CHECKED_SLOTS), self.path.now + slots
+        try:
+            of_numba = self._in_numba(loop, checked)
+            readings, state = self._in_numba(loop, slots)
+            if not has_shape(state, self._system.start):  # Numba's types leave an array's length open
+                raise Trap("returned another shape")
+        except Exception as error:
+            readings = self._in_python(slots)  # a fault of the user's is raised here, with its state
+            self._choice.give_up(error)
+            return readings
+        self._choice.compare([_flat(*of_numba)], [_flat(self._in_python(checked), self.path.state)])
+        self.path.state, self.path.now = state, end
+        return readings
+
+    def _in_numba(self, loop: Function, slots: int) -> tuple[SlotReadings, Any]:
+        """The readings of the next slots, and the state after them. `self.path` is not advanced."""
+        ages = np.empty((self._system.sources, slots), np.int64)
+        measures = np.empty((len(self._system.measures), slots))
+        drawn = np.full((2, SUBSTREAMS, 2), -1, np.int64)  # `_SlotStream.drawn` for the policy and for the step
+        state = copy.deepcopy(self.path.state)
+        state = loop(self._choice.given, state, self._listed, self.path.now, self._keys, drawn, ages, measures)
+        return SlotReadings(ages, measures), state
 
 
-class _LuckType(types.NamedTuple):
-    """A SlotLuck with `coin` and `pick`. As methods of any named tuple, they would hide others' fields of that name."""
+def _flat(readings: SlotReadings, state: Any) -> Floats:
+    """All their numbers as floats, since Numba may hold as a float what Python holds as an int."""
+    return np.concatenate(numbers_in((readings, state)), axis=None, dtype=float)
 
 
-register_model(_LuckType)(models.TupleModel)
-
-
-@intrinsic
-def _with_methods(typing_context: Any, luck: Any) -> Any:
-    def same_value(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        context.nrt.incref(builder, luck, arguments[0])
-        return arguments[0]
-
-    return _LuckType(luck.types, SlotLuck)(luck), same_value
-
-
-@njit(forceinline=True)
-def _stream(key: np.uint64, grades: int, slot: int, drawn: Integers) -> Any:
-    return _with_methods(SlotLuck(splitmix(key, np.uint64(slot)), grades, slot, drawn))
-
-
-def nothing_drawn() -> Integers:
-    """`SlotLuck.drawn` for the policy and for the step, anew for each call of the loop."""
-    return np.full((2, STREAMS, 2), -1, np.int64)
-
-
-def slot_loop(roles: Sequence[str], functions: Sequence[Function]) -> Function:
-    """From a system's functions in Numba. The loop fills `ages` and `measures`, and returns the next state."""
+def _slot_loop(roles: Sequence[str], functions: Sequence[Function]) -> Function:
+    """The loop for a system's Numba functions. It fills `ages` and `measures`, and returns the next state."""
     by_role = dict(zip(roles, functions, strict=True))
     step, actions, policy, age = by_role["step"], by_role.get("actions"), by_role.get("policy"), by_role.get("age")
     measure = _no_measures
@@ -72,8 +119,8 @@ def slot_loop(roles: Sequence[str], functions: Sequence[Function]) -> Function:
 
     @njit("int64[:, ::1](CPointer(int64))")
     def borrowed(address: Any) -> Any:
-        """Numba counts no references to this view. Counting them would slow a short step by a fifth."""
-        return carray(address, (STREAMS, 2))
+        """A view without reference counts, which would slow a short step by a fifth."""
+        return carray(address, (SUBSTREAMS, 2))
 
     @njit
     def loop(given: Any, state: Any, listed: Any, first: int, keys: Any, drawn: Any, ages: Any, measures: Any) -> Any:
@@ -85,14 +132,14 @@ def slot_loop(roles: Sequence[str], functions: Sequence[Function]) -> Function:
             if policy is None:
                 action, is_allowed = allowed[0], len(allowed) == 1
             else:
-                action = policy(given, state, _stream(keys[0], 0, slot, by_policy))
+                action = policy(given, state, _slot_stream(keys[0], 0, slot, by_policy))
                 is_allowed = action in allowed
             if not is_allowed:
                 raise Trap("chose an action that is not allowed")
             values = measure(given, state, action)
             for row in range(len(values) - 1):
                 measures[row, column] = values[row + 1]
-            state = step(given, state, action, _stream(keys[1], GRADES, slot, by_step))
+            state = step(given, state, action, _slot_stream(keys[1], COIN_GRID, slot, by_step))
         return state
 
     return loop
@@ -123,7 +170,7 @@ def _write_ages(ages: Any, column: int, answer: Any) -> None:
         raise Trap("gave another number of ages")
     for source in range(len(each)):
         if not (0 <= each[source] < MAX_AGE and each[source] == int(each[source])):
-            raise Trap("gave an age that is no whole number from 0 up")
+            raise Trap("gave an age that is not a non-negative integer")
         ages[source, column] = each[source]
 
 
@@ -142,28 +189,61 @@ def _as_sequence_by_type(answer: Any) -> Any:
     return alone if isinstance(answer, (types.Number, types.Boolean)) else as_it_is
 
 
-@overload_method(_LuckType, "coin", jit_options={"forceinline": True})
-def _coin(luck: Any, p: Any) -> Any:
-    def coin(luck: Any, p: Any) -> Any:
+# The random stream in Numba.
+
+
+class _SlotStream(NamedTuple):
+    """A `RandomStream` in one slot. `drawn` has for each substream the last slot with a draw, and its draws in it."""
+
+    bits: np.uint64
+    grid: int
+    slot: int
+    drawn: Integers
+
+
+class _StreamType(types.NamedTuple):
+    """Its Numba type, with `coin` and `pick`. As methods of all named tuples, they would hide fields of those names."""
+
+
+register_model(_StreamType)(models.TupleModel)
+
+
+@intrinsic
+def _with_methods(typing_context: Any, stream: Any) -> Any:
+    def same_value(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        context.nrt.incref(builder, stream, arguments[0])
+        return arguments[0]
+
+    return _StreamType(stream.types, _SlotStream)(stream), same_value
+
+
+@njit(forceinline=True)
+def _slot_stream(key: np.uint64, grid: int, slot: int, drawn: Integers) -> Any:
+    return _with_methods(_SlotStream(splitmix(key, np.uint64(slot)), grid, slot, drawn))
+
+
+@overload_method(_StreamType, "coin", jit_options={"forceinline": True})
+def _coin(stream: Any, p: Any) -> Any:
+    def coin(stream: Any, p: Any) -> Any:
         if not -ROUNDING <= p <= 1 + ROUNDING:
-            raise Trap("gave a coin a chance outside [0, 1]")
-        return _uniform(luck, int(p * luck.grades + 0.5)) < p
+            raise Trap("gave a coin a probability outside [0, 1]")
+        return _uniform(stream, int(p * stream.grid + 0.5)) < p
 
     return coin
 
 
-@overload_method(_LuckType, "pick", jit_options={"forceinline": True})
-def _pick(luck: Any, chances: Any) -> Any:
-    def pick(luck: Any, chances: Any) -> Any:
+@overload_method(_StreamType, "pick", jit_options={"forceinline": True})
+def _pick(stream: Any, chances: Any) -> Any:
+    def pick(stream: Any, chances: Any) -> Any:
         total = 0.0
-        for chance in chances:
-            total += chance if chance >= 0 else math.nan
+        for weight in chances:
+            total += weight if weight >= 0 else math.nan
         if not 0 < total < math.inf:
-            raise Trap("gave pick chances that are none")
-        drawn = _uniform(luck, min(GRADES + len(chances), STREAMS - 1)) * total
+            raise Trap("gave `pick` invalid probabilities")
+        drawn = _uniform(stream, min(COIN_GRID + len(chances), SUBSTREAMS - 1)) * total
         index, reached = 0, 0.0
-        for chance in chances:
-            reached += chance
+        for weight in chances:
+            reached += weight
             index += reached <= drawn
         return index
 
@@ -171,89 +251,8 @@ def _pick(luck: Any, chances: Any) -> Any:
 
 
 @njit(forceinline=True)
-def _uniform(luck: SlotLuck, stream: int) -> float:
-    drawn = luck.drawn
-    count = drawn[stream, _COUNT] + 1 if drawn[stream, _SLOT] == luck.slot else 1
-    drawn[stream, _SLOT], drawn[stream, _COUNT] = luck.slot, count
-    return uniform(luck.bits, np.uint64(count * STREAMS + stream))
-
-
-# A user's slotted system in a loop that Numba compiles with its functions, or in Python where that does not serve.
-
-_FIRST_SLOTS = 64  # in Python: they tell how long a slot takes there, and which types the state's fields settle on
-_CHECKED_SLOTS = 4  # at the beginning of each chunk, run in both ways
-
-
-class CompiledSystem:
-    """`expected` is about how many slots will be run."""
-
-    def __init__(self, system: SlottedSystem, seed: SeedSequence, expected: int) -> None:
-        self.path = SystemState(system, seed)
-        self._system, self._expected = system, expected
-        self._listed = () if callable(system.actions) else system.actions
-        self._keys = np.array([self.path.policy_luck.key, self.path.step_luck.key], np.uint64)
-        self._choice: Any = None
-        self._spent = self._seconds_a_slot = 0.0
-
-    def advance(self, slots: int) -> SlotReadings:
-        first = _FIRST_SLOTS - self.path.now
-        if first >= slots:
-            return self._in_python(slots)
-        if first > 0:
-            return SlotReadings(*map(np.hstack, zip(self._in_python(first), self.advance(slots - first), strict=True)))
-        self._choice = self._choice or Choice(self._system.functions(), (self.path.state, self._listed))
-        loop = self._choice.compiled(self._build, self._spent, self._seconds_a_slot * (self._expected - self.path.now))
-        self._spent = 0.0
-        return self._compiled(loop, slots) if loop else self._in_python(slots)
-
-    def finish(self) -> None:
-        """Before the slots so far become a result."""
-        self.path.purity.check(self.path.state)
-        if self._choice and self._choice.code and (reason := self._choice.change()):
-            self._choice.restart(reason)
-
-    def _in_python(self, slots: int) -> SlotReadings:
-        self.path.slot()  # the run's first takes far longer than the others, so it is not timed
-        start = time.perf_counter()
-        for _ in range(slots - 1):
-            self.path.slot()
-        seconds = time.perf_counter() - start
-        self._spent, self._seconds_a_slot = self._spent + seconds, seconds / max(slots - 1, 1)
-        return self.path.readings()
-
-    def _build(self, *functions: Function) -> Function:
-        loop = slot_loop([role for role, _ in self._system.functions()], functions)
-        self._in_numba(loop, 0)
-        return loop
-
-    def _compiled(self, loop: Function, slots: int) -> SlotReadings:
-        checked, end = min(slots, _CHECKED_SLOTS), self.path.now + slots
-        try:
-            of_numba = self._in_numba(loop, checked)
-            readings, state = self._in_numba(loop, slots)
-            if not has_shape(state, self._system.start):  # Numba's types leave an array's length open
-                raise Trap("returned another shape")
-        except Exception as error:
-            readings = self._in_python(slots)  # a fault of the user's is raised here, with its state
-            self._choice.give_up(error)
-            return readings
-        self._choice.compare([_flat(*of_numba)], [_flat(self._in_python(checked), self.path.state)])
-        self.path.state, self.path.now = state, end
-        return readings
-
-    def _in_numba(self, loop: Function, slots: int) -> tuple[SlotReadings, Any]:
-        """The next slots, and the state after them. The path stays where it is."""
-        ages, measures = (
-            np.empty((self._system.sources, slots), np.int64),
-            np.empty((len(self._system.measures), slots)),
-        )
-        state = copy.deepcopy(self.path.state)
-        state = loop(
-            self._choice.given, state, self._listed, self.path.now, self._keys, nothing_drawn(), ages, measures
-        )
-        return SlotReadings(ages, measures), state
-
-
-def _flat(readings: SlotReadings, state: Any) -> Floats:
-    """All their numbers as floats, since Numba may hold as a float what Python holds as an int."""
-    return np.concatenate(numbers_in((readings, state)), axis=None, dtype=float)
+def _uniform(stream: _SlotStream, substream: int) -> float:
+    drawn = stream.drawn
+    count = drawn[substream, _COUNT] + 1 if drawn[substream, _SLOT] == stream.slot else 1
+    drawn[substream, _SLOT], drawn[substream, _COUNT] = stream.slot, count
+    return uniform(stream.bits, np.uint64(count * SUBSTREAMS + substream))

@@ -1,4 +1,4 @@
-"""The two engines of a slotted system, and its luck."""
+"""The two engines of a slotted system, and its random stream."""
 
 import pickle
 import runpy
@@ -16,12 +16,12 @@ from analytic import PolicyError, SlottedSystem, best_policy
 from examples.harvesting import sensor
 from simulate import run
 from simulate.slotted_system.compiled import CompiledSystem
-from simulate.slotted_system.reference import SimpySystem, lucks
+from simulate.slotted_system.reference import SimpySystem, random_streams
 from simulate.user_functions import choice
 
 MODELS = runpy.run_path(str(Path(__file__).parents[2] / "reference" / "systems.py"))
 Age = MODELS["Age"]
-Field = namedtuple("Field", "age coin")  # a field may have the name of a method of luck
+Field = namedtuple("Field", "age coin")  # a field may have the name of a method of the random stream
 Weather = namedtuple("Weather", "age sunny noise")
 
 
@@ -73,7 +73,7 @@ def test_an_array_that_grows_late_is_refused_where_it_does(always_compiling):
         run(SlottedSystem(Field(1, np.zeros(2)), step), slots=10_000, seed=1)
 
 
-def test_two_policies_meet_the_same_luck_however_often_they_draw():
+def test_two_policies_get_common_random_numbers_however_often_they_draw():
     def step(state, send, luck):
         noise = luck.rng.normal(size=1 + send)[0]
         age = 1 if send and luck.coin(0.8) else state.age + 1
@@ -81,15 +81,15 @@ def test_two_policies_meet_the_same_luck_however_often_they_draw():
 
     measures = {"sunny": lambda state, send: state.sunny, "noise": lambda state, send: state.noise}
     eager = SlottedSystem(Weather(1, 0, 0.0), step, [False, True], lambda state, luck: True, measures=measures)
-    fitful = replace(eager, policy=lambda state, luck: luck.coin(0.3))
-    one, other = (SimpySystem(system, SeedSequence(1)).advance(2000) for system in (eager, fitful))
+    randomized = replace(eager, policy=lambda state, luck: luck.coin(0.3))
+    one, other = (SimpySystem(system, SeedSequence(1)).advance(2000) for system in (eager, randomized))
     np.testing.assert_equal(one.measures, other.measures)
     assert (one.ages[other.ages == 1] == 1).all()
     assert (one.measures[0].mean(), one.measures[1].std()) == approx((0.8, 1), abs=0.07)
 
 
 def test_draws_are_independent():
-    of_policy, of_step = lucks(SeedSequence(1))
+    of_policy, of_step = random_streams(SeedSequence(1))
     counts = np.zeros((2,) * 5)
     for slot in range(10_000):
         of_policy.begin(slot)
@@ -99,9 +99,9 @@ def test_draws_are_independent():
     assert chisquare(counts.ravel()).pvalue > 0.001
 
 
-def test_coins_are_independent_where_a_chance_depends_on_a_draw():
-    """The second coin shares the first one's stream only at times, and the third shares it with another chance."""
-    luck, counts = lucks(SeedSequence(1))[1], np.zeros((2, 2, 2))
+def test_coins_are_independent_where_a_probability_depends_on_a_draw():
+    """The second coin sometimes shares the first one's substream. The third always does, with another probability."""
+    luck, counts = random_streams(SeedSequence(1))[1], np.zeros((2, 2, 2))
     for slot in range(10_000):
         luck.begin(slot)
         first = luck.coin(0.5)
