@@ -1,4 +1,4 @@
-"""A solver's questions to a user's function mean what they mean in Python, or the function is refused."""
+"""A solver's calls of a user's function mean what they mean in Python, or the function is refused."""
 
 import dataclasses
 import functools
@@ -155,7 +155,7 @@ def test_every_use_of_a_clock_is_refused(test):
         answers(when(test))
 
 
-def test_a_clock_told_by_its_type_is_refused():
+def test_a_clock_recognised_by_its_type_is_refused():
     with pytest.raises(NoExactSolution, match="varying"):
         answers(when(lambda state: type(state.age) is float))
 
@@ -261,7 +261,7 @@ def tossing(coin):
         lambda state: os.urandom(8) == bytes(8),
     ],
 )
-def test_memory_and_own_coins_are_refused_though_no_answer_shows_them(test):
+def test_memory_and_own_random_numbers_are_refused_though_no_answer_shows_them(test):
     with pytest.raises(NoExactSolution, match=r"no exact solution; simulate.*chance") as refusal:
         answers(when(test))
     assert isinstance(refusal.value, PolicyError)

@@ -235,7 +235,7 @@ def fingerprint(value):
 
 
 @pytest.mark.parametrize("source", SEEN.values(), ids=SEEN)
-def test_a_change_is_seen_and_the_code_travels(source):
+def test_a_change_is_seen_and_the_code_can_be_pickled(source):
     first, again, changed = (fingerprint(define(source, x)) for x in (1, 1, 2))
     assert not first.unseen and first == again != changed
     assert [pickle.loads(pack(define(source, x)))(0) for x in (1, 2)] == [1, 2]
@@ -301,7 +301,7 @@ def test_digests_are_the_same_in_another_process():
     assert json.loads(done.stdout) == digests()
 
 
-def test_a_copy_made_at_home_leaves_the_users_class_alone():
+def test_a_copy_loaded_in_this_process_leaves_the_users_class_alone():
     policy = define(SEEN["slots dataclass"])
     pickle.loads(pack(policy))
     names = type(policy).__call__.__globals__
@@ -400,13 +400,13 @@ def test_a_copy_has_what_a_pickle_leaves_out():
     assert private_copy(define(source))(0) == 1
 
 
-def test_a_copy_finds_variables_by_text():
+def test_a_copy_finds_variables_by_name():
     assert private_copy(define("K0 = X\ndef f(s): return globals()[f'K{s}']"))(0) == 1
     with pytest.warns(AccuracyWarning, match="by name.*cannot be copied.*change nothing"):
         assert private_copy(define("K0 = [X]\ndef f(s): return globals()[f'K{s}']"), lenient=True)(0) == [1]
 
 
-def test_a_lenient_copy_that_fails_is_told():
+def test_a_lenient_copy_that_fails_warns():
     original = define("T = []\nfor _ in range(20_000): T = [T]\ndef f(s): return len(T)")
     with pytest.warns(AccuracyWarning, match="cannot be copied.*change nothing"):
         assert private_copy(original, lenient=True) is original
@@ -439,7 +439,7 @@ def test_a_copy_draws_from_the_processs_generators():
     assert not {*pickle.loads(packed)(0)} & {*pickle.loads(packed)(0)}
 
 
-def test_a_memory_counts_but_for_the_state_of_its_generators():
+def test_a_memory_counts_except_for_the_state_of_its_generators():
     def rule(start):
         return with_memory(lambda slot, memory: 0, (np.full(2, start), np.random.default_rng()))
 
@@ -448,7 +448,7 @@ def test_a_memory_counts_but_for_the_state_of_its_generators():
 
 
 @pytest.mark.parametrize("draw", ["np.random.rand()", "random.random()", "random.choice([0, 1])", "stats.norm.rvs()"])
-def test_a_draw_from_the_process_is_told_from_a_change(draw):
+def test_a_draw_from_the_process_is_distinguished_from_a_change(draw):
     function = define(f"import random, numpy as np\nfrom scipy import stats\ndef f(s): return {draw}")
     inspection = Inspection(function)
     function(0)

@@ -1,4 +1,4 @@
-"""The slotted network's engines: scripted timelines, the twins against each other, and theory."""
+"""The slotted network's engines: scripted timelines, the two engines against each other, and theory."""
 
 import json
 import warnings
@@ -75,7 +75,7 @@ def test_what_a_policy_sees():
     assert seen == [(time, ages, [0, -1], [3, 1]) for time, ages in enumerate([[1, 1], [2, 2], [1, 3]])]
 
 
-def vandal(slot):
+def overwriting(slot):
     scores = slot.ages * slot.weights
     for array in slot[:4]:
         array[:] = 0
@@ -83,8 +83,8 @@ def vandal(slot):
 
 
 def soft(slot):
-    odds = np.exp(slot.ages / slot.ages.mean()) * slot.success**1.5
-    return one_of(odds / (odds.sum() + 1)) if slot.time % 3 else each(odds / (1 + odds))
+    scores = np.exp(slot.ages / slot.ages.mean()) * slot.success**1.5
+    return one_of(scores / (scores.sum() + 1)) if slot.time % 3 else each(scores / (1 + scores))
 
 
 POLICIES = [
@@ -102,7 +102,7 @@ POLICIES = [
     st.booleans(),
     st.integers(0, 99),
 )
-def test_one_seed_gives_one_history(success, policy, arrivals, channels, buffer, seed):
+def test_one_seed_gives_one_sample_path(success, policy, arrivals, channels, buffer, seed):
     network = Network(success, policy, arrivals, channels=channels, buffer=buffer)
     ours, reference = (history(engine, network, 0, 7, 100, seed=seed) for engine in (CompiledNetwork, SimpyNetwork))
     assert ours == reference
@@ -110,12 +110,12 @@ def test_one_seed_gives_one_history(success, policy, arrivals, channels, buffer,
 
 @both
 def test_a_policy_cannot_change_the_network(engine):
-    assert history(engine, Network([0.5, 0.8], vandal), 50) == history(
+    assert history(engine, Network([0.5, 0.8], overwriting), 50) == history(
         engine, Network([0.5, 0.8], schedulers.max_age), 50
     )
 
 
-def test_policies_meet_the_same_slots():
+def test_policies_get_common_random_numbers():
     def slots_of_delivery(policy):
         done = CompiledNetwork(Network([0.5, BURSTY], policy, 0.5, channels=2, buffer=False), SeedSequence(3)).advance(
             500
@@ -133,7 +133,7 @@ def test_the_generator_is_splitmix64():
         assert [uniform(key, time) for time in (1, 2, 3)] == [(bits >> 11) / 2**53 for bits in published]
 
 
-def test_channels_start_in_their_steady_state():
+def test_channels_start_in_their_stationary_distribution():
     network = Network([BURSTY] * 1000, partial(schedulers.aloha, chance=1), channels=1000)
     good = len(SimpyNetwork(network, SeedSequence(0)).advance(1).source)
     assert scipy.stats.binomtest(good, 1000, 0.75).pvalue > 1e-4
@@ -175,7 +175,7 @@ def test_reference_values(row):
     for source, expected in enumerate(row["aoi"]):
         aoi = result.for_source(source).aoi
         assert covers(aoi.mean(), expected["mean"])
-        assert all(covers(aoi.sf(age), share) for age, share in expected["tail"])
+        assert all(covers(aoi.sf(age), tail) for age, tail in expected["tail"])
 
 
 @pytest.mark.parametrize(

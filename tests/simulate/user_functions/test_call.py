@@ -1,4 +1,4 @@
-"""Users' functions in whole runs: called back, compiled, and going back to Python."""
+"""Users' functions in full runs: called back, compiled, and going back to Python."""
 
 import math
 import os
@@ -55,7 +55,7 @@ def outcome(model, engine, length=2000, seed=1):
     return np.hstack(logged).tolist(), repr(result.memory).partition("Generator")[0]
 
 
-def assert_twins(model, length=2000):
+def assert_engines_agree(model, length=2000):
     assert outcome(model, "compiled", length) == outcome(model, "simpy", length)
 
 
@@ -69,21 +69,21 @@ def with_helper(state, p=1.0, table=(1, 1)):
 
 def test_a_short_run_compiles_nothing(eager, monkeypatch):
     monkeypatch.setattr("simulate.user_functions.choice.COMPILING_SECONDS", 1000)
-    assert_twins(queue(with_helper))
+    assert_engines_agree(queue(with_helper))
     assert eager() == 0
 
 
 def test_new_values_need_no_new_code_but_a_new_global_does(eager, monkeypatch):
     for p in 0.3, 0.8:
-        assert_twins(queue(partial(with_helper, p=p, table=np.array([p, 1]))))
+        assert_engines_agree(queue(partial(with_helper, p=p, table=np.array([p, 1]))))
     assert eager() == 1
     monkeypatch.setitem(globals(), "LIMIT", 0.1)
-    assert_twins(queue(partial(with_helper, p=0.5, table=np.ones(2))))
+    assert_engines_agree(queue(partial(with_helper, p=0.5, table=np.ones(2))))
     assert eager() == 2
 
 
 def test_python_answers_a_rare_trap(eager):
-    assert_twins(
+    assert_engines_agree(
         queue(discipline=lambda packet: 2 ** -int(packet.turn % 500 > 490) + packet.place % 2 * 0.25 + packet.waited)
     )
     assert eager() == 1
@@ -92,7 +92,7 @@ def test_python_answers_a_rare_trap(eager):
 def test_frequent_traps_end_the_compiled_code(eager, monkeypatch):
     monkeypatch.setattr(call, "_MAX_TRAPS", 20)
     with pytest.warns(UserWarning, match="runs in Python.*negative power"):
-        assert_twins(queue(lambda state: chance(2**-state.count, PREEMPT, DROP)))
+        assert_engines_agree(queue(lambda state: chance(2**-state.count, PREEMPT, DROP)))
     assert eager() == 0
 
 
@@ -140,28 +140,28 @@ def looking_ahead(slot):
 
 
 def test_python_answers_where_the_last_bit_decides(eager):
-    assert_twins(Network([0.8] * 12, looking_ahead))
+    assert_engines_agree(Network([0.8] * 12, looking_ahead))
     assert eager() == 1
 
 
-def test_a_last_bit_that_the_engine_cannot_watch_stays_in_python(eager):
+def test_a_last_bit_that_the_engine_cannot_check_stays_in_python(eager):
     with pytest.warns(SlowFunction, match="uses log, whose last bit"):
-        assert_twins(queue(discipline=lambda packet: np.log(packet.place + 1)))
+        assert_engines_agree(queue(discipline=lambda packet: np.log(packet.place + 1)))
 
 
 def test_a_long_run_says_in_one_line_why_it_stays_in_python(eager):
     with pytest.warns(UserWarning, match="policy <lambda> runs in Python.*Fraction") as caught:
-        assert_twins(queue(lambda state: chance(float(Fraction(1, state.count)), PREEMPT, DROP)))
+        assert_engines_agree(queue(lambda state: chance(float(Fraction(1, state.count)), PREEMPT, DROP)))
     assert ["\n" in str(each.message) for each in caught if each.category is SlowFunction] == [False]
 
 
 def test_a_function_under_njit_keeps_numbas_meaning(eager):
-    assert_twins(queue(numba.njit(lambda state: chance(2**-state.source, PREEMPT, DROP))))
+    assert_engines_agree(queue(numba.njit(lambda state: chance(2**-state.source, PREEMPT, DROP))))
     assert eager() == 1
 
 
 def test_the_best_scheduler_compiles(eager):
-    assert_twins(best_policy(Network([0.9, 0.8])).model, 500)
+    assert_engines_agree(best_policy(Network([0.9, 0.8])).model, 500)
     assert eager() == 1
 
 
@@ -224,12 +224,12 @@ LEARNER = Network([0.9, 0.4], with_memory(sampling, (np.zeros((2, 2)), np.random
 
 
 def test_a_learner_compiles_with_its_generator(eager):
-    assert_twins(LEARNER)
+    assert_engines_agree(LEARNER)
     assert eager() == 1
 
 
 @both
-def test_every_run_starts_afresh_and_hears_of_the_slot_before(engine):
+def test_every_run_starts_afresh_and_gets_feedback_on_the_slot_before(engine):
     first, again, other = (run(LEARNER, seed=seed, engine=engine, slots=300, warmup=0) for seed in (1, 1, 2))
     assert first.memory[0].tolist() == again.memory[0].tolist() and not LEARNER.policy.memory[0].any()
     assert first.memory[1].random() == again.memory[1].random() != other.memory[1].random()
@@ -250,7 +250,7 @@ def test_each_rule_of_a_queue_has_its_own_memory():
     policy, discipline = with_memory(every, [0]), with_memory(at_random, {"rng": np.random.default_rng(0)})
     hop = Hop(M, 4, discipline=discipline)
     model = queue(partial(policy, period=3), then=[Hop(M, policy=partial(policy, period=2)), hop])
-    assert_twins(model)
+    assert_engines_agree(model)
     alone = run(queue(partial(policy, period=3)), 2000, 1).memory
     assert run(model, 2000, 1).memory == alone and alone[0] > 500
 
@@ -261,7 +261,7 @@ def test_a_trap_after_the_memory_has_changed_starts_the_run_again(eager):
         return chance(2 ** -int(seen[0] == 700), PREEMPT, DROP)
 
     with pytest.warns(UserWarning, match="late runs in Python"):
-        assert_twins(queue(with_memory(late, np.zeros(1))))
+        assert_engines_agree(queue(with_memory(late, np.zeros(1))))
 
 
 @pytest.mark.parametrize("model", [LEARNER, queue(discipline=with_memory(at_random, {}))])
@@ -290,17 +290,17 @@ def warnings_of(model, engine="compiled"):
     return " ".join(str(each.message) for each in caught if issubclass(each.category, AccuracyWarning))
 
 
-def test_a_plain_policy_that_keeps_state_is_the_users_own_and_is_told_of(eager):
+def test_a_plain_policy_that_keeps_state_is_the_users_own_and_is_warned_of(eager):
     mine, theirs = np.zeros(1), np.zeros(1)
     with pytest.warns(UserWarning, match="changes an array that outlives the call"):
         called_back = outcome(queue(partial(every, seen=mine, period=3)), "compiled")
     assert called_back == outcome(queue(partial(every, seen=theirs, period=3)), "simpy")
     assert mine == theirs > 500
-    told = warnings_of(queue(partial(every, seen=mine, period=3)))
-    assert "policy every has changed itself" in told and "with_memory" in told
+    messages = warnings_of(queue(partial(every, seen=mine, period=3)))
+    assert "policy every has changed itself" in messages and "with_memory" in messages
 
 
-def test_own_random_numbers_are_told_of_but_not_those_of_a_memory():
-    told = warnings_of(queue(lambda state: PREEMPT if random.random() < 0.5 else DROP))
-    assert "own random numbers" in told and "chance(p, a, b)" in told and "changed itself" not in told
+def test_own_random_numbers_are_warned_of_but_not_those_of_a_memory():
+    messages = warnings_of(queue(lambda state: PREEMPT if random.random() < 0.5 else DROP))
+    assert "own random numbers" in messages and "chance(p, a, b)" in messages and "changed itself" not in messages
     assert "policy" not in warnings_of(LEARNER)

@@ -47,11 +47,11 @@ def factorial(k):
         ("return (ages[0] > 0) + (ages[1] > 0)", "truth values alone"),
         ("return ((ages > 0) + (ages > 1)) * k", "truth values alone"),
         ("return ~(k > 1)", "truth values alone"),
-        ("return (ages[0] > 0 if k else 0) + (ages[1] > 0)", "now a truth value"),
-        ("return is_old(ages, k) + is_old(ages, k)", "now a truth value"),
-        ("x = [ages[0] > 0, 0]\n return x[0] + x[0]", "now a truth value"),
-        ("x = [0]\n x.append(ages[0] > 0)\n return x[1] + x[1]", "now a truth value"),
-        ("return max(ages[0] > 0, 0) + max(ages[1] > 0, 0)", "now a truth value"),
+        ("return (ages[0] > 0 if k else 0) + (ages[1] > 0)", "sometimes a truth value"),
+        ("return is_old(ages, k) + is_old(ages, k)", "sometimes a truth value"),
+        ("x = [ages[0] > 0, 0]\n return x[0] + x[0]", "sometimes a truth value"),
+        ("x = [0]\n x.append(ages[0] > 0)\n return x[1] + x[1]", "sometimes a truth value"),
+        ("return max(ages[0] > 0, 0) + max(ages[1] > 0, 0)", "sometimes a truth value"),
         ("x = [1]\n x += [k / 4]\n return x[1]", "stores float64"),
         ("return ages.flat[-k]", "flat"),
         ("return BYTES[0] + BYTES[1]", "uint8"),
@@ -137,11 +137,11 @@ def arithmetic(case, a, b):
 
 
 compiled_arithmetic = functools.cache(lambda: guarded(arithmetic))
-WHOLE = st.integers(-9, 9) | st.integers(-(2**53), 2**53)
+INTEGERS = st.integers(-9, 9) | st.integers(-(2**53), 2**53)
 
 
-@given(WHOLE, WHOLE)
-def test_whole_numbers_are_pythons_or_trapped(a, b):
+@given(INTEGERS, INTEGERS)
+def test_integers_are_pythons_or_trapped(a, b):
     for case in range(8):
         try:
             answer = compiled_arithmetic()(case, a, b)
