@@ -8,8 +8,8 @@ A copy is made by pickling the code by value. `copy.deepcopy` does not copy func
 do: it leaves to an import whatever can be imported, gives back the very class that it was given, and separates
 functions that share a variable of their closures. Libraries and built-in rules are never copied.
 
-Even rare things, such as two views of one array, `functools.singledispatch` and `eval`, are copied rather than shared,
-because a script has no way to share an object with a worker process.
+Even rare things are copied rather than shared, such as two views of one array, `functools.singledispatch` and the
+globals that `eval` reads. A script has no way to share an object with a worker process, so a study could not run them.
 """
 
 import abc

@@ -40,7 +40,7 @@ class _Use(NamedTuple):
 _Variables = Mapping[str, list[_Use]]  # for a variable, what it may hold from outside
 
 
-class Names(NamedTuple):
+class _Names(NamedTuple):
     """The names in a code object, its inner functions included."""
 
     uses: list[_Use]
@@ -50,7 +50,7 @@ class Names(NamedTuple):
     unknown: set[str]  # the instructions that this module does not understand
 
 
-class Link(NamedTuple):
+class _Link(NamedTuple):
     """A variable and its value. The holder is a cell, a module's dictionary, or None for Python's built-ins."""
 
     holder: CellType | dict[str, Any] | None
@@ -61,7 +61,7 @@ class Link(NamedTuple):
 class Reference(NamedTuple):
     """A variable, followed through modules: `np.linalg.norm` is three links. `rest` is what is read from the last."""
 
-    links: list[Link]
+    links: list[_Link]
     rest: tuple[str, ...]
 
     @property
@@ -102,43 +102,43 @@ def import_key(module: str, members: Any, level: int) -> str:
     return f"{'from' if members else 'import'} {'.' * level}{module}"
 
 
-def _first_link(function: FunctionType, origin: str | int | _Import) -> Link | None:
+def _first_link(function: FunctionType, origin: str | int | _Import) -> _Link | None:
     scope, built_in = function.__globals__, function.__builtins__
     if isinstance(origin, _Import):
         try:  # import it now, or the first call would seem to change something
             module = built_in["__import__"](origin.module, scope, None, origin.members, origin.level)
         except ImportError:
             return None
-        return Link(scope, import_key(*origin), module)
+        return _Link(scope, import_key(*origin), module)
     if isinstance(origin, int):
         cell = (function.__closure__ or ())[origin]
         try:
-            return Link(cell, function.__code__.co_freevars[origin], cell.cell_contents)
+            return _Link(cell, function.__code__.co_freevars[origin], cell.cell_contents)
         except ValueError:  # not yet set
             return None
     if origin in scope:
-        return Link(scope, origin, scope[origin])
-    return Link(None, origin, built_in[origin]) if origin in built_in else None
+        return _Link(scope, origin, scope[origin])
+    return _Link(None, origin, built_in[origin]) if origin in built_in else None
 
 
-def _followed(first: Link, path: tuple[str, ...]) -> Reference:
+def _followed(first: _Link, path: tuple[str, ...]) -> Reference:
     links = [first]
     while path and isinstance(module := links[-1].value, ModuleType) and hasattr(module, path[0]):
-        links.append(Link(vars(module), path[0], getattr(module, path[0])))
+        links.append(_Link(vars(module), path[0], getattr(module, path[0])))
         path = path[1:]
     return Reference(links, path)
 
 
 @functools.lru_cache(1024)
-def names_in(code: CodeType) -> Names:
-    names = Names([], set(), set(), set(), set())
+def names_in(code: CodeType) -> _Names:
+    names = _Names([], set(), set(), set(), set())
     _read(code, {name: [_Use(place)] for place, name in enumerate(code.co_freevars)}, names)
     used = {use.origin for use in names.uses}
     names.uses.extend(_Use(place) for place in range(len(code.co_freevars)) if place not in used)
     return names._replace(uses=list(dict.fromkeys(names.uses)))
 
 
-def _read(code: CodeType, enclosing: _Variables, names: Names) -> None:
+def _read(code: CodeType, enclosing: _Variables, names: _Names) -> None:
     """Add to `names`. `enclosing` has the surrounding code's variables that come from the closure or an import."""
     instructions = [instruction for instruction in dis.get_instructions(code) if instruction.opname != "EXTENDED_ARG"]
     variables = {name: enclosing[name] for name in code.co_freevars if name in enclosing}
@@ -159,7 +159,7 @@ def _read(code: CodeType, enclosing: _Variables, names: Names) -> None:
     names.uses.extend(use for _, use in imports if use.origin not in used)
 
 
-def _read_name(instruction: dis.Instruction, path: tuple[str, ...], names: Names) -> None:
+def _read_name(instruction: dis.Instruction, path: tuple[str, ...], names: _Names) -> None:
     if any(word in instruction.opname for word in ("ATTR", "METHOD", "IMPORT")):
         names.attributes.add(instruction.argval)
     elif instruction.opname in ("STORE_GLOBAL", "DELETE_GLOBAL"):
@@ -172,7 +172,7 @@ def _read_name(instruction: dis.Instruction, path: tuple[str, ...], names: Names
 
 
 def _read_variable(
-    code: CodeType, instruction: dis.Instruction, path: tuple[str, ...], variables: _Variables, names: Names
+    code: CodeType, instruction: dis.Instruction, path: tuple[str, ...], variables: _Variables, names: _Names
 ) -> None:
     *earlier, last = _operands(instruction)
     if "LOAD" not in instruction.opname:
@@ -196,7 +196,7 @@ def _path(instructions: Sequence[dis.Instruction], place: int) -> tuple[str, ...
     return tuple(instruction.argval for instruction in reads)
 
 
-def _imports(instructions: Sequence[dis.Instruction], names: Names) -> Iterator[tuple[str, _Use]]:
+def _imports(instructions: Sequence[dis.Instruction], names: _Names) -> Iterator[tuple[str, _Use]]:
     """Each variable that an import statement sets, and to what."""
     path: tuple[str, ...] = ()
     statement, is_open = _Import("", None, 0), False

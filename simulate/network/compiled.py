@@ -25,8 +25,8 @@ _FAILED = -1  # in place of a count, after an invalid answer of the policy
 
 # The steps allocate nothing, and counting references to their arrays would cost more than their work.
 _step = compiled(_nrt=False, inline="always")
-register_jitable(_nrt=False)(splitmix)
-register_jitable(_nrt=False)(uniform)
+register_jitable(forceinline=True, _nrt=False)(splitmix)
+register_jitable(forceinline=True, _nrt=False)(uniform)
 
 
 class _Setting(NamedTuple):
@@ -39,7 +39,7 @@ class _Setting(NamedTuple):
 
 
 class _Sources(NamedTuple):
-    """Each array has an entry for each source. The first six are those of a `SlotWithFeedback`, in its order."""
+    """Each array has an entry for each source. The first six are the arrays of a `SlotWithFeedback`, in order."""
 
     ages: Integers
     held: Integers
@@ -87,28 +87,20 @@ class CompiledNetwork(NetworkEngine):
         traffic, sources = self._traffic, self._sources
         deliveries = np.empty((3, slots * self._setting.channels), np.int64)
         counts = np.zeros((3, len(sources.ages)), np.int64)
-        departures = SlotDepartures._make([*deliveries, *counts, False])
+        out = SlotDepartures._make([*deliveries, *counts, False])  # for the loop to fill
         held_before = sources.held >= 0
         self._clock[0] = self.now
         delivered, contended = _run(
-            self._setting,
-            traffic.channels,
-            traffic.streams,
-            sources,
-            self._calls,
-            self._clock,
-            self._kind,
-            departures,
-            slots,
+            self._setting, traffic.channels, traffic.streams, sources, self._calls, self._clock, self._kind, out, slots
         )
         if delivered == _FAILED:  # this raises an error that says what is wrong with the answer
             seen = Slot(*sources[:4], self._clock.item())
             checked_access(self._policy.function, Access(self._kind.item(), sources.values), seen, in_a_run=True)
         self.now += slots
         source, slot, delay = deliveries[:, :delivered]
-        gone = departures.generated + held_before - (sources.held >= 0)
+        gone = out.generated + held_before - (sources.held >= 0)
         dropped = gone - np.bincount(source, minlength=len(gone))
-        return SlotDepartures(source, slot, delay, departures.generated, dropped, departures.sending, contended)
+        return SlotDepartures(source, slot, delay, out.generated, dropped, out.sending, contended)
 
 
 def _run_slots(
@@ -288,6 +280,7 @@ def _step_channels(channels: Channels, keys: Integers, time: int, sources: _Sour
         sources.success[source] = channels.success[sources.state[source]]
 
 
+# The modules whose functions and constants are compiled into the loop.
 _CALLED_MODULES = "analytic.rules", uniform.__module__, invoke.__module__, "simulate.user_functions.choice"
 _run = compiled(renamed(_run_slots, source_digest(*_CALLED_MODULES)), _nrt=False)
 

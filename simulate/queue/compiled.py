@@ -1,7 +1,7 @@
 """The compiled engine of a queue. For one seed it gives the same departures as `reference`, to the last bit.
 
 A queue that follows Lindley's recursion is left to `lindley`. Any other is simulated event by event: `event_loop` does
-the work, and returns to Python only for more random numbers or larger arrays.
+the work, and Python supplies its random numbers and enlarges its arrays.
 
 The loop is compiled once for all policies and disciplines, and calls them through `user_functions.call`. The last part
 of this file is their calling conventions: how they get their arguments and hand back answers, in Python and in Numba.

@@ -31,8 +31,8 @@ _FIRST_SLOTS = 64  # run in Python, to time a slot there and to let the types of
 _CHECKED_SLOTS = 4  # at the beginning of each chunk, run in both ways and compared
 _SLOT, _COUNT = range(2)  # the columns of `_SlotStream.drawn`
 
-register_jitable(forceinline=True)(splitmix)
-register_jitable(forceinline=True)(uniform)
+register_jitable(forceinline=True, _nrt=False)(splitmix)
+register_jitable(forceinline=True, _nrt=False)(uniform)
 
 
 class CompiledSystem:
@@ -53,9 +53,8 @@ class CompiledSystem:
         if first > 0:
             return SlotReadings(*map(np.hstack, zip(self._in_python(first), self.advance(slots - first), strict=True)))
         self._choice = self._choice or Choice(self._system.functions(), (self.path.state, self._listed))
-        loop = self._choice.compiled(
-            self._build, self._spent, self._seconds_per_slot * (self._expected - self.path.now)
-        )
+        ahead = self._seconds_per_slot * (self._expected - self.path.now)
+        loop = self._choice.compiled(self._build, self._spent, ahead)
         self._spent = 0.0
         return self._compiled(loop, slots) if loop else self._in_python(slots)
 

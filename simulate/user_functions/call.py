@@ -102,6 +102,63 @@ def calls_of(conventions: Iterable[tuple[np.void, Convention]], expected: int) -
     return calls
 
 
+class _Entry:
+    """`function`, compiled behind a C entry point whose only argument is the address of its real arguments.
+
+    `kind` is their Numba type, and `name` identifies the user's function that it calls. `code` is that entry point, and
+    `raising` a version for Python that lets exceptions through.
+    """
+
+    def __init__(self, function: Function, kind: Any, name: str, on_disk: bool) -> None:
+        sources = source_digest(*_BUILT_IN_SOURCES, function.__module__) if on_disk else ""
+        name = hashlib.sha256(f"{sources}{function.__qualname__}{kind}{name}".encode()).hexdigest()[:16]
+        inner = numba.njit(renamed(function, name), forceinline=True, no_cpython_wrapper=True)
+        self._kind = kind
+        self.raising = numba.njit(renamed(_raising, name, _function=inner, _kind=kind))
+        self.code = _cfunc(renamed(_catching, name, _function=inner, _kind=kind), on_disk)
+        self._store = (compiled if on_disk else numba.njit)(renamed(_store_arguments, name))
+
+    def data(self, arguments: tuple[Any, ...]) -> np.ndarray:
+        """The memory whose address the code takes. The caller must keep it and the arguments alive."""
+        data = _buffer_for(self._kind)
+        self._store(data.ctypes.data, arguments)
+        return data
+
+
+def _store_arguments(address: int, arguments: tuple[Any, ...]) -> None:
+    _store(address, arguments)
+
+
+def _raising(address: int) -> None:
+    _function(*_load(address, _kind))
+
+
+def _catching(address: int) -> int:
+    """Returns 1 if the function has raised, and else 0."""
+    try:
+        _function(*_load(address, _kind))
+    except Exception:
+        return 1
+    return 0
+
+
+def _cfunc(function: Function, on_disk: bool) -> Any:
+    if on_disk:
+        with suppress(RuntimeError):  # a read-only installation without a writable home
+            return numba.cfunc("int64(int64)", cache=True)(function)
+    return numba.cfunc("int64(int64)")(function)
+
+
+@functools.cache
+def source_digest(*modules: str) -> str:
+    """A digest of those modules' source, for the name of a function that is cached on disk and calls into them.
+
+    Numba's cache notices edits to the function's own file only, so without this it would load outdated code.
+    """
+    source = "".join(inspect.getsource(import_module(module)) for module in modules)
+    return hashlib.sha256(source.encode()).hexdigest()[:16]
+
+
 class Call:
     """Manages one function's `CALL` record during one run."""
 
@@ -123,7 +180,7 @@ class Call:
         self._use_code()
 
     def _review(self) -> None:
-        """Answer in Python, to time the function or to check its compiled code: every call at first, then ever fewer."""
+        """Answer in Python, to time the function or to check its compiled code: each call at first, then ever fewer."""
         self._called += self._interval
         if self._record["code"]:
             self._check()
@@ -212,63 +269,6 @@ def _restore(leaves: list[Any], states: list[Any]) -> None:
             leaf[...] = state
         else:
             leaf.bit_generator.state = state
-
-
-class _Entry:
-    """`function`, compiled behind a C entry point whose only argument is the address of its real arguments.
-
-    `kind` is their Numba type, and `name` identifies the user's function that it calls. `code` is that entry point, and
-    `raising` a version for Python that lets exceptions through.
-    """
-
-    def __init__(self, function: Function, kind: Any, name: str, on_disk: bool) -> None:
-        sources = source_digest(*_BUILT_IN_SOURCES, function.__module__) if on_disk else ""
-        name = hashlib.sha256(f"{sources}{function.__qualname__}{kind}{name}".encode()).hexdigest()[:16]
-        inner = numba.njit(renamed(function, name), forceinline=True, no_cpython_wrapper=True)
-        self._kind = kind
-        self.raising = numba.njit(renamed(_raising, name, _function=inner, _kind=kind))
-        self.code = _cfunc(renamed(_catching, name, _function=inner, _kind=kind), on_disk)
-        self._store = (compiled if on_disk else numba.njit)(renamed(_store_arguments, name))
-
-    def data(self, arguments: tuple[Any, ...]) -> np.ndarray:
-        """The memory whose address the code takes. The caller must keep it and the arguments alive."""
-        data = _buffer_for(self._kind)
-        self._store(data.ctypes.data, arguments)
-        return data
-
-
-def _store_arguments(address: int, arguments: tuple[Any, ...]) -> None:
-    _store(address, arguments)
-
-
-def _raising(address: int) -> None:
-    _function(*_load(address, _kind))
-
-
-def _catching(address: int) -> int:
-    """Returns 1 if the function has raised, and else 0."""
-    try:
-        _function(*_load(address, _kind))
-    except Exception:
-        return 1
-    return 0
-
-
-def _cfunc(function: Function, on_disk: bool) -> Any:
-    if on_disk:
-        with suppress(RuntimeError):  # a read-only installation without a writable home
-            return numba.cfunc("int64(int64)", cache=True)(function)
-    return numba.cfunc("int64(int64)")(function)
-
-
-@functools.cache
-def source_digest(*modules: str) -> str:
-    """A digest of those modules' source, for the name of a function that is cached on disk and calls into them.
-
-    Numba's cache notices edits to the function's own file only, so without this it would load outdated code.
-    """
-    source = "".join(inspect.getsource(import_module(module)) for module in modules)
-    return hashlib.sha256(source.encode()).hexdigest()[:16]
 
 
 # What Numba has no syntax for: calling an address, and keeping a value at one.

@@ -1,8 +1,8 @@
 """A compiler pass that keeps a function's Python meaning when Numba compiles it.
 
 Numba differs from Python without a warning: `2 ** -1` is 0, integers overflow, `math.log(-1)` is NaN instead of an
-error, and a sum of NumPy's truth values is not NumPy's. A policy compiled as it stands could so take other decisions
-than it does in Python. Never compiling is no way out: users' functions were then 14 to 82 times as slow.
+error, and a sum of NumPy's truth values is not NumPy's. A policy compiled as it stands could thus take other decisions
+than it does in Python. Yet left in Python, users' functions have been measured as 14 to 82 times as slow.
 
 This pass reads Numba's intermediate representation after type inference. If the types alone show a possible difference,
 it raises `Declined`, and the function stays in Python. If the difference depends on the values, it inserts a trap: a
@@ -50,9 +50,8 @@ _INTEGER_TRAPS = {
     operator.rshift: known.right_shift,
     **dict.fromkeys(known.POWERS, known.integer_power),
 }
-_CATCHES_EXCEPTIONS = (
-    "catches exceptions, or has a comprehension with a filter"  # from Python 3.12 on, Numba sees a `try` in it
-)
+# From Python 3.12 on, Numba sees a `try` in such a comprehension.
+_CATCHES_EXCEPTIONS = "catches exceptions, or has a comprehension with a filter"
 _COMPREHENSION_CALLS = ("length_of_iterator", "empty_inferred")  # Numba's own calls in np.array([... for ...])
 
 _Check = tuple[Any, ...]  # a trap, then its arguments

@@ -93,9 +93,8 @@ def _guarded(function: FunctionType, callers: tuple[FunctionType, ...], rounding
     class Pipeline(CompilerBase):
         def define_pipelines(self) -> list[Any]:
             self.state.metadata["callers"] = (*callers, function)
-            self.state.metadata["rounding"] = (
-                Rounding() if function is chance else rounding
-            )  # its only test is of range
+            # `chance` compares its probability only to check its range, which decides no tie.
+            self.state.metadata["rounding"] = Rounding() if function is chance else rounding
             passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
             passes.add_pass_after(_UntypedPass, InlineClosureLikes)
             passes.add_pass_after(Guard, NopythonTypeInference)
