@@ -36,7 +36,7 @@ from analytic import (
 from analytic.markov.chains import stationary
 from analytic.models.base import Model
 from benchmarks.harness import Bench, table
-from experiments.workers import spread
+from experiments.workers import run_tasks
 from simulate import run
 
 SEEDS, HARD_SEEDS, FURTHER_SEEDS = 1000, 300, 100
@@ -223,8 +223,8 @@ def _percent(fraction: float) -> str:
 
 
 def main(bench: Bench) -> None:
-    rows = (row for _, row in sorted(spread(_covered, list(CASES))))
+    rows = (row for _, row in sorted(run_tasks(_covered, list(CASES))))
     table([f"queue ({SEEDS:,} runs of 100,000 packets unless stated)", "mean AoI", "5 % tail", "0.99 quantile"], rows)
     for cases, seeds in (_hard_cases, HARD_SEEDS), (_further_cases, FURTHER_SEEDS):
-        rows = (row for _, row in sorted(spread(partial(_warned, cases, seeds), list(cases()))))
+        rows = (row for _, row in sorted(run_tasks(partial(_warned, cases, seeds), list(cases()))))
         table([f"model ({seeds} runs; the mean AoI unless stated)", "warned", "missed", "missed unwarned"], rows)

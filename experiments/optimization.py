@@ -22,7 +22,7 @@ from analytic.results import Result, bounds, facts_table
 from analytic.user_code.copying import CannotCopy, private_model
 from experiments.specs.penalties import Objective, Penalty, parse_objective
 from experiments.studies.jobs import run_copy
-from experiments.workers import Advance
+from experiments.workers import ProgressCallback
 from simulate import Estimate
 from simulate.run import run_length
 
@@ -77,7 +77,7 @@ def optimize(
     packets: float | None = None,
     seed: int = 0,
     slots: float | None = None,
-    progress: Advance | None = None,
+    progress: ProgressCallback | None = None,
 ) -> Optimum:
     """Find the value of one parameter that minimises the mean age, or another objective.
 
@@ -187,7 +187,7 @@ class _Search:
     length: int
     seed: int
     planned: int
-    progress: Advance | None
+    progress: ProgressCallback | None
     trials: dict[float, _Trial] = field(default_factory=dict)
     done: int = 0
 

@@ -25,7 +25,7 @@ from experiments.storage import numerical_versions
 if TYPE_CHECKING:
     from distributed import Client
 
-Advance = Callable[[int, int], None]  # a progress callback, called with (done, total)
+ProgressCallback = Callable[[int, int], None]  # a progress callback, called with (done, total)
 _Completed = Iterator[tuple[int, Any]]  # (index, result) of each task, in the order of completion
 
 _PROCESS_LOCK = threading.RLock()  # warning filters and BLAS settings are per process, and Dask workers have threads
@@ -37,7 +37,7 @@ _ADVICE = "install the same versions everywhere"
 _cached_versions = cache(numerical_versions)  # a worker checks them for every task
 
 
-def spread(
+def run_tasks(
     function: Callable[[Any], Any], arguments: Sequence[Any], workers: int | None = None, scheduler: str | None = None
 ) -> _Completed:
     """Apply a function to each argument in parallel, and yield (index, result) in the order of completion.

@@ -122,7 +122,7 @@ class Driver(ABC, Generic[Kind]):
                 # A callback may have changed a global variable that a compiled function reads.
                 if self._callbacks.has_callback or self._length == total:
                     for call in self._calls:
-                        call.heed_globals()
+                        call.check_globals()
             self._recorder.durations[batch] = self._clock()[0] - before
         self._recorder.finish()
         now, backlog = self._clock()

@@ -17,7 +17,7 @@ from analytic.rules import policy_name
 from analytic.user_code.fingerprint import Inspection
 from simulate.driver import Callbacks, Driver, Log, Progress
 from simulate.results import Run
-from simulate.user_functions.errors import ChangedItself, Restart
+from simulate.user_functions.errors import KeptState, Restart
 
 ENGINES = ("auto", "simpy", "compiled")
 MAX_PACKETS = 10**12
@@ -132,7 +132,7 @@ def run(
         except Restart:  # compiled code may have differed from Python, so that function stays in Python from here on
             callbacks.start_again()
         else:
-            _warn(side_effects.state_changes(), ChangedItself)
+            _warn(side_effects.state_changes(), KeptState)
             _warn(messages)
             return result
 

@@ -17,13 +17,21 @@ from numpy.typing import ArrayLike
 
 from analytic import validation
 from analytic.arrays import Floats, Integers
-from analytic.distributions.exact import ExactDistribution, plain
+from analytic.distributions.exact import ExactDistribution, float_or_array
 from analytic.errors import InfiniteAge
 from analytic.markov.chains import OUT_OF_RANGE, AbsorbingChain, largest, reachable_part
 from analytic.markov.elimination import SparseRates, eliminate, sparse_rates
-from analytic.markov.periodic_chain import Anywhere, AtJump, PeriodRewards, Periods, Rewards, Snapshot, points_at_once
+from analytic.markov.periodic_chain import (
+    EmbeddedChain,
+    PeriodRewards,
+    Rewards,
+    Snapshot,
+    StartAtJump,
+    StartInPeriod,
+    points_at_once,
+)
 from analytic.markov.transient import Transient
-from analytic.markov.transition_function import Gathering, shifted_moments
+from analytic.markov.transition_function import AccumulatedReward, shifted_moments
 from analytic.quadrature import integrals
 
 _MAX_KINKS = 4096
@@ -83,7 +91,7 @@ class Absorption(ExactDistribution):
 
         Returns its initial vector, off-diagonal rates and exit rates, and the longest mean time from any state.
         """
-        scale, transitions = self._to_go.max(), self._chain.moves
+        scale, transitions = self._to_go.max(), self._chain.transitions
         kept = self._to_go > 1e-300 * scale
         to_go, renumbered = self._to_go[kept], np.cumsum(kept) - 1
         origins = transitions.origins()
@@ -95,15 +103,17 @@ class Absorption(ExactDistribution):
         return self._start[kept] * to_go / self._mass, chain, self._rewards[kept] / to_go, float(longest)
 
 
-class Prospect:
+class RewardToGo:
     """The reward to go of a periodic chain: from each state, the expected reward until absorption.
 
     A state earns at its rate in `rewards`, and earns its entry of `at_jump` whenever the chain jumps from it.
     """
 
-    def __init__(self, periods: Periods, chain: AbsorbingChain, rewards: Floats, at_jump: Floats | None = None) -> None:
+    def __init__(
+        self, periods: EmbeddedChain, chain: AbsorbingChain, rewards: Floats, at_jump: Floats | None = None
+    ) -> None:
         self._flow = flow = periods.flow
-        self.within = Gathering(flow, rewards)
+        self.within = AccumulatedReward(flow, rewards)
         self.per_period = self.within.total(np.array([flow.period]))[0]
         at_jump = np.zeros(flow.states) if at_jump is None else at_jump
         self.after_jump = chain.solve(self.per_period + flow.matrix @ at_jump)
@@ -128,9 +138,11 @@ class PeriodicAbsorption(ExactDistribution):
         rewards: A rate for each state. The density is proportional to the expected reward rate.
     """
 
-    def __init__(self, periods: Periods, chain: AbsorbingChain, start: AtJump | Anywhere, rewards: Floats) -> None:
+    def __init__(
+        self, periods: EmbeddedChain, chain: AbsorbingChain, start: StartAtJump | StartInPeriod, rewards: Floats
+    ) -> None:
         self._periods, self._flow, self._chain, self._start = periods, periods.flow, chain, start
-        self._rewards, self._to_go = rewards, Prospect(periods, chain, rewards)
+        self._rewards, self._to_go = rewards, RewardToGo(periods, chain, rewards)
         self._mass = float(start.average(self._to_go.of)[0])
         if not 1e-280 < self._mass < np.inf:
             raise InfiniteAge(OUT_OF_RANGE)
@@ -153,7 +165,7 @@ class PeriodicAbsorption(ExactDistribution):
         inside, values = (points >= 0) & (points < np.inf), np.zeros(points.shape)
         if inside.any():
             values[inside] = self._start.after(points[inside], self._earned._replace(within=None), self._density)[:, 0]
-        return plain(values / self._mass)
+        return float_or_array(values / self._mass)
 
     def kinks(self, end: float) -> Floats:
         # The multiples of the period, as far as the tail is not negligible.
@@ -178,7 +190,7 @@ class PeriodicAbsorption(ExactDistribution):
         # the moments are taken about the last multiple of the period below the mean.
         first, second = self.moment_ratios(2)
         period = self._flow.period
-        if not isinstance(self._start, AtJump) or second - first > 1e-3 * first or not 1 <= first / period < 100:
+        if not isinstance(self._start, StartAtJump) or second - first > 1e-3 * first or not 1 <= first / period < 100:
             return first * (second - first)
         within, total = self._from_period_start(2, period)
         row, moments = self._start.row, np.zeros(3)
@@ -207,7 +219,7 @@ class PeriodicAbsorption(ExactDistribution):
 
     def _moments(self, order: int, unit: float) -> Floats:
         total = self._from_period_start(order, unit)[1]
-        if isinstance(self._start, AtJump):
+        if isinstance(self._start, StartAtJump):
             return self._start.row @ total
         before_jump = self._periods.jump @ total
 
@@ -225,7 +237,12 @@ class PeriodicPassage(PeriodicAbsorption):
     """
 
     def __init__(
-        self, periods: Periods, chain: AbsorbingChain, start: AtJump | Anywhere, rewards: Floats, marked: Floats
+        self,
+        periods: EmbeddedChain,
+        chain: AbsorbingChain,
+        start: StartAtJump | StartInPeriod,
+        rewards: Floats,
+        marked: Floats,
     ) -> None:
         super().__init__(periods, chain, start, rewards)
         self._marked = marked
@@ -235,7 +252,7 @@ class PeriodicPassage(PeriodicAbsorption):
 
     def _entry(self, to_go: Floats) -> Floats:
         """From each state, the rate of entering the marked states, weighted by the reward to go there."""
-        return (self._flow.moves @ (to_go * self._marked).T).T * (1 - self._marked)
+        return (self._flow.transitions @ (to_go * self._marked).T).T * (1 - self._marked)
 
     def _curves(self, later: Snapshot) -> Floats:
         to_go = self._to_go.at(later.until)
@@ -255,7 +272,7 @@ class PeriodicPassage(PeriodicAbsorption):
 
     def _until_jump(self, times: Floats, order: int, unit: float) -> Floats:
         if self._constant_entry is not None:
-            return Gathering(self._flow, self._constant_entry).moments(times, order, unit)
+            return AccumulatedReward(self._flow, self._constant_entry).moments(times, order, unit)
 
         def integrand(_: Integers, since: Floats, until: Floats) -> Floats:
             columns = self._flow.backward(self._entry(self._to_go.at(until)), since)

@@ -65,7 +65,7 @@ class ExactDistribution(ABC):
             >>> round(exponential(1).pdf(2), 4)
             0.1353
         """
-        return plain(self._curve(PDF, validation.points(x)))
+        return float_or_array(self._curve(PDF, validation.points(x)))
 
     def cdf(self, x: ArrayLike) -> Any:
         """The cumulative distribution function, P(X ≤ x).
@@ -80,7 +80,7 @@ class ExactDistribution(ABC):
             >>> round(exponential(1).cdf(2), 4)
             0.8647
         """
-        return plain(self._curve(CDF, validation.points(x)))
+        return float_or_array(self._curve(CDF, validation.points(x)))
 
     def sf(self, x: ArrayLike) -> Any:
         """The survival function, P(X > x). For an age, it is the violation probability of the threshold x.
@@ -97,7 +97,7 @@ class ExactDistribution(ABC):
             >>> f"{exponential(1).sf(100):.4g}"
             '3.72e-44'
         """
-        return plain(self._curve(SF, validation.points(x)))
+        return float_or_array(self._curve(SF, validation.points(x)))
 
     def ppf(self, q: ArrayLike) -> Any:
         """The quantile: the least x with P(X ≤ x) ≥ q.
@@ -113,7 +113,7 @@ class ExactDistribution(ABC):
             0.6931
         """
         level = validation.levels(q)
-        return plain(self._quantile(level, 1 - level))
+        return float_or_array(self._quantile(level, 1 - level))
 
     def isf(self, q: ArrayLike) -> Any:
         """The inverse survival function: the least x with P(X > x) ≤ q. Use it in place of ppf(1 − q) for tiny q.
@@ -129,7 +129,7 @@ class ExactDistribution(ABC):
             46.0517
         """
         level = validation.levels(q)
-        return plain(self._quantile(1 - level, level))
+        return float_or_array(self._quantile(1 - level, level))
 
     def moment(self, order: ArrayLike) -> Any:
         """The raw moment E[X^order].
@@ -147,7 +147,7 @@ class ExactDistribution(ABC):
         given = np.asarray(order)
         orders = [validation.integer("a moment's order", k, 0, 1000) for k in given.ravel().tolist()]
         ratios = self.moment_ratios(max(orders, default=0))
-        return plain(np.reshape([math.prod(ratios[:k], start=1.0) for k in orders], given.shape))
+        return float_or_array(np.reshape([math.prod(ratios[:k], start=1.0) for k in orders], given.shape))
 
     def mean(self) -> float:
         """The mean.
@@ -300,7 +300,7 @@ class Mixture(ExactDistribution):
         )
 
 
-def plain(values: Floats) -> Any:
+def float_or_array(values: Floats) -> Any:
     """A float for an array of no dimensions, and any other array as it is."""
     return float(values) if values.ndim == 0 else values
 

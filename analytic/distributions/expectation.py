@@ -61,14 +61,16 @@ class _Growth(NamedTuple):
         return bool(np.ptp(self.slopes) <= 1e-13 * self.rate)
 
     @property
-    def speeds_up(self) -> bool:
+    def is_superexponential(self) -> bool:
         """Whether the growth is faster than exponential."""
         return bool((self.slopes[1:] > 1.035 * self.slopes[:-1]).all())
 
     @property
     def least_rate(self) -> float:
         """An s for which the function grows at least as fast as exp(sx), with a margin for a factor such as 1/x."""
-        return self.rate if self.is_exponential or self.speeds_up else self.rate - 4 * float(np.ptp(self.slopes))
+        return (
+            self.rate if self.is_exponential or self.is_superexponential else self.rate - 4 * float(np.ptp(self.slopes))
+        )
 
     def exponential(self, x: Floats) -> Floats:
         """The exponential function with this value and growth rate, at any x."""

@@ -14,14 +14,14 @@ class AbsorbingChain:
     """A subgenerator A, factorised once by GTH elimination for all its linear systems.
 
     Attributes:
-        moves: The off-diagonal rates.
+        transitions: The off-diagonal rates.
         exits: Each state's rate of absorption.
         solve: Multiplies a vector by (−A)⁻¹.
     """
 
-    def __init__(self, moves: SparseRates, exits: Floats, affordable: bool = False) -> None:
-        self.moves, self.exits = moves, exits
-        factors = eliminate(moves, exits, affordable)
+    def __init__(self, transitions: SparseRates, exits: Floats, affordable: bool = False) -> None:
+        self.transitions, self.exits = transitions, exits
+        factors = eliminate(transitions, exits, affordable)
         if factors.pivots[factors.pivots.argmin()] < 1e-280 * max(1, largest(factors.pivots)):
             raise InfiniteAge(OUT_OF_RANGE)
         self.solve = factors.solve

@@ -1,9 +1,9 @@
 """A continuous-time chain that also jumps, by a matrix J, at the end of every period.
 
 With E = exp(A·period), the chain embedded just after the jumps has the transition matrix EJ. From a row vector α just
-after a jump, the state at time k·period + t is α·(EJ)ᵏ·exp(At). `AtJump` is such a start. `Anywhere` is a start at a
-random time within the period, and integrates over that time numerically. Both also track the reward that the chain
-accumulates, at a rate that depends on its state.
+after a jump, the state at time k·period + t is α·(EJ)ᵏ·exp(At). `StartAtJump` is such a start. `StartInPeriod` is a
+start at a random time within the period, and integrates over that time numerically. Both also track the reward that the
+chain accumulates, at a rate that depends on its state.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,7 +14,7 @@ import numpy as np
 from analytic.arrays import Floats, Integers
 from analytic.errors import NoExactSolution
 from analytic.markov.transient import NEGLIGIBLE
-from analytic.markov.transition_function import MAX_DENSE_STATES, Flow, Gathering, renormalised
+from analytic.markov.transition_function import MAX_DENSE_STATES, AccumulatedReward, TransitionFunction, renormalised
 from analytic.quadrature import integrals
 
 _MAX_PRODUCTS = 30_000_000_000
@@ -24,7 +24,7 @@ _CACHED_BYTES = 2**30
 _Values = Callable[[Floats, Floats], Floats]
 
 
-class Periods:
+class EmbeddedChain:
     """The embedded chain, from just after one jump to just after the next.
 
     Attributes:
@@ -32,7 +32,7 @@ class Periods:
         leaving: From each state, the probability of absorption within a period or at its jump.
     """
 
-    def __init__(self, flow: Flow, jump: Any, jump_exits: Floats) -> None:
+    def __init__(self, flow: TransitionFunction, jump: Any, jump_exits: Floats) -> None:
         self.flow, self.jump = flow, jump
         self.matrix, self.leaving = flow.matrix @ jump, flow.leaving + flow.matrix @ jump_exits
         self.can_square = flow.states <= MAX_DENSE_STATES
@@ -55,7 +55,7 @@ class Periods:
 class PeriodRewards:
     """Advances row vectors by full periods. `reward` is the expected reward of one period, from each state."""
 
-    def __init__(self, periods: Periods, reward: Floats) -> None:
+    def __init__(self, periods: EmbeddedChain, reward: Floats) -> None:
         self._periods, self._reward = periods, reward
 
     def advance(self, rows: Floats, counts: Floats) -> tuple[Floats, Floats]:
@@ -112,7 +112,7 @@ class PeriodRewards:
 class Rewards(NamedTuple):
     """The same reward rates, accumulated within a period and across full periods."""
 
-    within: Gathering | None  # None where the accumulated reward will not be used
+    within: AccumulatedReward | None  # None where the accumulated reward will not be used
     across: PeriodRewards
 
 
@@ -124,10 +124,10 @@ class Snapshot(NamedTuple):
     until: Floats  # the time until the next jump
 
 
-class AtJump:
+class StartAtJump:
     """A start from the vector `row`, just after a jump."""
 
-    def __init__(self, periods: Periods, row: Floats) -> None:
+    def __init__(self, periods: EmbeddedChain, row: Floats) -> None:
         self._flow, self.row = periods.flow, row
 
     def average(self, values: _Values) -> Floats:
@@ -145,13 +145,13 @@ class AtJump:
         return np.concatenate(results)
 
 
-class Anywhere:
+class StartInPeriod:
     """A start within the period, when another chain makes one of the transitions in the rate matrix `entering`.
 
     That chain has the transition function `outer`, and the distribution `row` just after a jump.
     """
 
-    def __init__(self, periods: Periods, outer: Flow, row: Floats, entering: Any) -> None:
+    def __init__(self, periods: EmbeddedChain, outer: TransitionFunction, row: Floats, entering: Any) -> None:
         self._periods, self._flow = periods, periods.flow
         self._outer, self._row, self._entering = outer, row, entering
         self._rate = max(outer.rate, self._flow.rate)
@@ -194,12 +194,12 @@ class Anywhere:
         return early + late
 
 
-def points_at_once(flow: Flow) -> int:
+def points_at_once(flow: TransitionFunction) -> int:
     """How many times to evaluate together, with a row of the chain's states in memory for each."""
     return max(12, 200_000 // flow.states)
 
 
-def _within_period(flow: Flow, rewards: Rewards, rows: Floats, times: Floats) -> tuple[Floats, Floats]:
+def _within_period(flow: TransitionFunction, rewards: Rewards, rows: Floats, times: Floats) -> tuple[Floats, Floats]:
     accumulated = np.vecdot(rows, rewards.within.total(times)) if rewards.within else np.zeros(len(times))
     return flow.forward(rows, times), accumulated
 

@@ -192,8 +192,8 @@ class Transient:
         result = np.zeros((3, len(x)))
         result[0] = 1
         pending = x < self._underflow
-        if len(self._start) > _SMALL_STATES and (x[pending] > 20_000 / self._rate).any() and self._settled:
-            since, decay = self._settled
+        if len(self._start) > _SMALL_STATES and (x[pending] > 20_000 / self._rate).any() and self._quasi_stationary:
+            since, decay = self._quasi_stationary
             far = pending & (x > since)
             absorbed, surviving, _ = self._series.at(np.array([since]))[:, 0]
             exponent = -decay * (x[far] - since)
@@ -214,7 +214,7 @@ class Transient:
         return self._underflow > 2000 * self._max_steps / self._rate or self._series.advance(self._max_steps // 2)
 
     @cached_property
-    def _settled(self) -> tuple[float, float] | None:
+    def _quasi_stationary(self) -> tuple[float, float] | None:
         """The time from which the surviving mass is quasi-stationary, and its decay rate. None if that is not shown.
 
         A distribution u is quasi-stationary if u·A = −decay·u. A test of that alone would miss a transition far slower

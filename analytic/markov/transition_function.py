@@ -32,7 +32,7 @@ _SHORT_SERIES = 25  # terms, for a time of at most one base interval
 _LONG_TIME = 16
 
 
-class Flow:
+class TransitionFunction:
     """The transition function of a continuous-time chain between two jumps, which are a period apart.
 
     Attributes:
@@ -41,19 +41,21 @@ class Flow:
         step: P, the uniformised chain.
     """
 
-    def __init__(self, moves: SparseRates, exits: Floats, period: float) -> None:
+    def __init__(self, transitions: SparseRates, exits: Floats, period: float) -> None:
         from scipy.sparse import csr_array, diags_array
 
         self.period, self.states = period, len(exits)
-        self.moves = csr_array((moves.rates, moves.targets, moves.first), shape=(self.states,) * 2)
-        outflow = exits + self.moves.sum(axis=1)
+        self.transitions = csr_array(
+            (transitions.rates, transitions.targets, transitions.first), shape=(self.states,) * 2
+        )
+        outflow = exits + self.transitions.sum(axis=1)
         self.rate = float(outflow.max()) or 1 / period
-        self.step = csr_array((self.moves + diags_array(self.rate - outflow)) / self.rate)
+        self.step = csr_array((self.transitions + diags_array(self.rate - outflow)) / self.rate)
         self.powers: list[Floats] = []  # exp(A·base_interval·2ᵏ)
         self.base_interval = period
         self.matrix: Any = self._by_rows() if self.states > _ALWAYS_DENSE else None
         if self.matrix is not None:
-            self.leaving = Gathering(self, exits).total(np.array([period]))[0]
+            self.leaving = AccumulatedReward(self, exits).total(np.array([period]))[0]
         elif self.states <= MAX_DENSE_STATES:
             self._by_squaring(exits)
         else:
@@ -86,7 +88,7 @@ class Flow:
         for weight in _poisson_weights(np.array([self.base_interval * self.rate]), _SHORT_SERIES)[0]:
             matrix += weight * term
             term = self.step @ term
-        matrix, leaving = renormalised(matrix, Gathering(self, exits).total(np.array([self.base_interval]))[0])
+        matrix, leaving = renormalised(matrix, AccumulatedReward(self, exits).total(np.array([self.base_interval]))[0])
         self.powers.append(matrix)
         for _ in range(halvings):
             matrix, leaving = renormalised(matrix @ matrix, leaving + matrix @ leaving)
@@ -148,10 +150,10 @@ class Flow:
         return result
 
 
-class Gathering:
+class AccumulatedReward:
     """From each state, the expected reward accumulated by time t: ∫ exp(As)·rewards ds, from 0 to t."""
 
-    def __init__(self, flow: Flow, rewards: Floats) -> None:
+    def __init__(self, flow: TransitionFunction, rewards: Floats) -> None:
         self._flow = flow
         self._iterates = rewards[None, :]  # row k is Pᵏ·rewards
         self._cache: dict[tuple[int, float], list[Floats]] = {}

@@ -66,15 +66,15 @@ def private_copy(value: Value, *, lenient: bool = False) -> Value:
         CannotCopy: Only if `lenient` is false.
     """
     inspection = Inspection(value)
-    if inspection.shares and not lenient:
-        raise CannotCopy(f"uses {inspection.shares}, which cannot be copied")
+    if inspection.uncopyable and not lenient:
+        raise CannotCopy(f"uses {inspection.uncopyable}, which cannot be copied")
     return _copy(value, inspection, lenient)
 
 
 def private_model(model: AnyModel, *, lenient: bool = False) -> AnyModel:
     """The model with private copies of its functions, and of the states and actions whose classes these use.
 
-    Unlike `private_copy`, it does not refuse what `Inspection.shares` names, but leaves that shared.
+    Unlike `private_copy`, it does not refuse what `Inspection.uncopyable` names, but leaves that shared.
     """
     functions = tuple(function for _, function in model.functions())
     return model if all(map(libraries.name_of, functions)) else _copy(model, Inspection(functions), lenient)

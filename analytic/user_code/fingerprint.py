@@ -50,7 +50,7 @@ _Finding = tuple[Any, ...]
 class Inspection:
     """A snapshot of a function, a model or any other value, with all that it reaches.
 
-    `unseen`, `draws`, `varies` and `shares` each name the first such thing that was found, or are "".
+    `unseen`, `draws`, `varies` and `uncopyable` each name the first such thing that was found, or are "".
 
     Attributes:
         value: What was inspected.
@@ -59,11 +59,11 @@ class Inspection:
         unseen: Something whose behaviour the digest does not cover, such as "open".
         draws: A source of random numbers that it uses.
         varies: Why its answers may differ from call to call, whatever `changed` says, such as a call to `time.time`.
-        shares: Something that it reads and that cannot be copied, such as a database connection.
+        uncopyable: Something that it reads and that cannot be copied, such as a database connection.
         generators: The random number generators that it reaches, except the process's.
         logs: By id, the lists and sets that it only appends to. They cannot affect it, so the digest omits them.
         opaque: By id, each object that cannot be taken apart, as (the variable that leads to it, the object).
-        found_by_text: The user's modules that it names in strings, if it imports dynamically, as by `import_module`.
+        dynamic_imports: The user's modules that it names in strings, if it imports dynamically, as by `import_module`.
         installed: The names of the modules that it uses from libraries other than Python's and aoilab's dependencies.
     """
 
@@ -75,13 +75,13 @@ class Inspection:
         self.digest = hashlib.sha256(repr(self._digests).encode()).hexdigest()
         self.unseen = next(_unseen(found), "")
         self.draws, self.varies = next(_draws(used), ""), next(_varies(used), "")
-        self.shares = next(_shared(walk), "")
+        self.uncopyable = next(_shared(walk), "")
         self.generators = [each for (each,) in _of_kind(found, "generator") if not libraries.is_process_generator(each)]
         self.opaque = {id(each): (variable, each) for variable, each in _of_kind(found, "opaque")}
         self.installed = {name for name, _ in _of_kind(found, "member", "instance") if libraries.is_unknown(name)}
         imports = any(_dotted(*member) in _DYNAMIC_IMPORTS for member in _of_kind(used, "member"))
         modules = [sys.modules.get(name) for name in sorted(walk.strings)] if imports else []
-        self.found_by_text = [module for module in modules if module and not libraries.is_library(module)]
+        self.dynamic_imports = [module for module in modules if module and not libraries.is_library(module)]
 
     def changed(self, *, with_process: bool = True) -> str:
         """The first variable under which something has changed since the snapshot, or "". Caches do not count.

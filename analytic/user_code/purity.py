@@ -4,7 +4,8 @@ An exact solver calls the function for each state, and builds the answers into a
 state of its own, draws random numbers or reads a clock, the process is not that chain, and the solver would return the
 exact solution of another model. So such a function is refused.
 
-`Questions` checks the policy or discipline of a queue or a network, and `Purity` the functions of a slotted system.
+`CheckedFunction` checks the policy or discipline of a queue or a network, and `Purity` the functions of a slotted
+system.
 """
 
 import contextlib
@@ -81,7 +82,7 @@ def _uncached(function: Any) -> Any:
     return function.__wrapped__ if isinstance(function, CACHED_FUNCTION) else function
 
 
-class Questions(Generic[Answer]):
+class CheckedFunction(Generic[Answer]):
     """Calls one policy or discipline for an exact solver. Call `finish` after the last `answer`.
 
     A clock field, such as `age` or `elapsed`, is no part of the chain's state. The function gets a real `State`,

@@ -29,7 +29,7 @@ from experiments.checks.queue import MFQ
 from experiments.specs.fields import UserFile
 from experiments.specs.templates import Template
 from experiments.storage import check_replaceable, document_text, load_document, versions, write_text
-from experiments.workers import Advance, spread
+from experiments.workers import ProgressCallback, run_tasks
 
 _SHOWN = 3  # cases listed for the crashes, and for each comparison that fails
 
@@ -62,9 +62,9 @@ class Check:
             tasks += [Task(entry, function, values) for entry, values in _load_baseline(against)]
         self._tasks = [task for task in tasks if case in (None, task.case.number) and (wider or not task.case.wider)]
 
-    def run(self, workers: int | None, advance: Advance) -> Report:
+    def run(self, workers: int | None, advance: ProgressCallback) -> Report:
         results: dict[int, Outcome] = {}
-        for index, outcome in spread(examine, self._tasks, workers):
+        for index, outcome in run_tasks(examine, self._tasks, workers):
             results[index] = outcome
             advance(len(results), len(self._tasks))
         done = [(task, results[index]) for index, task in enumerate(self._tasks)]

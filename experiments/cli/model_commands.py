@@ -228,7 +228,7 @@ def optimize(
             high,
             target,
             source=chosen_source,
-            whole=template.is_whole(name),
+            whole=template.is_integer(name),
             packets=packets,
             slots=slots,
             seed=seed,

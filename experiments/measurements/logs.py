@@ -32,10 +32,10 @@ from experiments.measurements.plausibility import (
     pooling_warnings,
 )
 from experiments.measurements.sheet import tally
-from experiments.storage import replacing
+from experiments.storage import atomic_write
 from experiments.tables import printable
 from simulate.run import Log
-from simulate.statistics.sample import Measured, put_in_order
+from simulate.statistics.sample import Measured, sort_by_reception
 
 _LogInput: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
@@ -200,7 +200,7 @@ def _measured(packets: Packets) -> Iterator[tuple[Label, Measured]]:
         deliveries = Deliveries(rows, generated.ticks[rows] - origin, received.ticks[rows] - origin)
         messages = dict(clock_warnings(packets, deliveries, last - first)) | messages
         messages = dict(delay_warnings(packets, deliveries, label)) | messages
-        put_in_order(deliveries.generated, deliveries.received, rows)  # in place, so that Measured needs no copies
+        sort_by_reception(deliveries.generated, deliveries.received, rows)  # in place, so that Measured needs no copies
         measured = Measured(label, deliveries.generated, deliveries.received, lost, packets.clock.rate)
         messages = dict(age_warnings(packets, deliveries, measured)) | messages
         if not measured.window:
@@ -225,5 +225,5 @@ def _summary(packets: Packets) -> str:
 def log_writer(path: Path) -> Iterator[Log]:
     """A `log` callback for `simulate.run`, which writes a CSV file that `trace` reads."""
     schema = pa.schema({"source": pa.int64(), "generated": pa.float64(), "received": pa.float64()})
-    with replacing(path) as scratch, pyarrow.csv.CSVWriter(str(scratch), schema) as writer:
+    with atomic_write(path) as scratch, pyarrow.csv.CSVWriter(str(scratch), schema) as writer:
         yield lambda *columns: writer.write(pa.table([pa.array(c, from_pandas=True) for c in columns], schema=schema))

@@ -45,7 +45,7 @@ _COARSE = "too coarse; if a timestamp has a second part, add it, as in 'sec + na
 
 
 class Deliveries(NamedTuple):
-    """The packets of one source that arrived. They are in the order of the file until `put_in_order` sorts them."""
+    """The packets of one source that arrived. They are in the file's order until `sort_by_reception` sorts them."""
 
     rows: Integers
     generated: Integers

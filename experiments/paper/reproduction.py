@@ -18,7 +18,7 @@ from experiments.storage import document_text, load_document, versions, write_te
 from experiments.studies.runner import run_studies
 from experiments.studies.study import tabulate
 from experiments.tables import csv_text
-from experiments.workers import Advance, spread
+from experiments.workers import ProgressCallback, run_tasks
 
 FIGURES = {
     "table1": table1.FIGURE,
@@ -78,7 +78,7 @@ class Reproduction:
             raise ValueError(f"{out / 'README.md'} was not written by aoi reproduce; choose another --out")
         out.mkdir(parents=True, exist_ok=True)
 
-    def run(self, workers: int | None, advance: Advance) -> list[Verdict]:
+    def run(self, workers: int | None, advance: ProgressCallback) -> list[Verdict]:
         data: dict[str, pd.DataFrame] = {}
         found: list[Verdict] = []
         for name, tables in self._tables(workers, advance).items():
@@ -92,11 +92,11 @@ class Reproduction:
             found += [verdict._replace(figure=name) for verdict in (*claims, *verdicts.compare_solvers(data[name]))]
         curves = {name: (rows, FIGURES[name].curves_by) for name, rows in data.items()}
         found += verdicts.compare_simulations(curves, self._effort.packets)
-        list(spread(_draw, [(name, rows, self._out) for name, rows in data.items()], workers))
+        list(run_tasks(_draw, [(name, rows, self._out) for name, rows in data.items()], workers))
         self._record(found)
         return found
 
-    def _tables(self, workers: int | None, advance: Advance) -> dict[str, list[pd.DataFrame]]:
+    def _tables(self, workers: int | None, advance: ProgressCallback) -> dict[str, list[pd.DataFrame]]:
         """The table of each study of each figure. All studies run together, because figures share many runs."""
         studies = {name: FIGURES[name].studies(self._effort) for name in self._names}
         results = iter(run_studies([study for own in studies.values() for study in own], workers, advance=advance))

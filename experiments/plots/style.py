@@ -13,7 +13,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from experiments.storage import replacing
+from experiments.storage import atomic_write
 from experiments.tables import printable
 
 NAMES = {"aoi": "AoI", "peak": "peak AoI"}
@@ -111,6 +111,6 @@ def png(figure: Figure, dpi: int | None = None) -> bytes:
 
 def save(figure: Figure, path: Path) -> None:
     # Journals refuse Type 3 fonts.
-    with replacing(path) as temporary, matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+    with atomic_write(path) as temporary, matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
         figure.savefig(temporary, dpi=150)
     figure.set_layout_engine(None)  # a second save reuses the layout, which takes as long as the drawing

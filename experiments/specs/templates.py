@@ -107,7 +107,7 @@ class Template:
     def _numeric_fields(self) -> tuple[str, ...]:
         return _NUMERIC_FIELDS[self._model.name] if isinstance(self._model, Construction) else ()
 
-    def is_whole(self, name: str) -> bool:
+    def is_integer(self, name: str) -> bool:
         """Whether a variable must be an integer, such as a number of servers or of a list's copies."""
         integers = [call.arguments[key] for call in self._calls() for key in call.arguments if _is_integer(call, key)]
         for part in self._model.walk():

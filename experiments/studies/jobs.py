@@ -25,7 +25,7 @@ from experiments.errors import MachineFailure, is_full_disk
 from experiments.studies.definition import BEST, SIMULATE, SOLVERS, Request
 from simulate import Estimate, run
 from simulate.statistics.estimates import stored
-from simulate.user_functions.errors import ChangedItself, SlowFunction
+from simulate.user_functions.errors import KeptState, SlowFunction
 
 _SEED_STRIDE = 10**6  # replication k runs with seed × _SEED_STRIDE + k
 _HIDDEN_WARNINGS = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
@@ -187,14 +187,16 @@ def run_copy(copy: Model, **options: Any) -> Any:
         CannotCopy: The copies share an object, and the run has changed the state of a function.
     """
     inspection = Inspection(tuple(function for _, function in copy.functions()))
-    watched = Inspection((inspection.value, inspection.found_by_text) if inspection.shares else None)
+    watched = Inspection((inspection.value, inspection.dynamic_imports) if inspection.uncopyable else None)
     before = {name: _digest_of_variables(name) for name in sorted(inspection.installed)}
-    with warnings.catch_warnings(action="ignore", category=ChangedItself):  # the copy is thrown away
+    with warnings.catch_warnings(action="ignore", category=KeptState):  # the copy is thrown away
         result = run(copy, **options)
 
     if watched.changed(with_process=False):
-        raise CannotCopy(f"a function keeps state and uses {inspection.shares}, which cannot be copied for each run")
-    causes = [f"a function uses {inspection.shares}, which cannot be copied"] if inspection.shares else []
+        raise CannotCopy(
+            f"a function keeps state and uses {inspection.uncopyable}, which cannot be copied for each run"
+        )
+    causes = [f"a function uses {inspection.uncopyable}, which cannot be copied"] if inspection.uncopyable else []
     changed = [name for name, digest in before.items() if _digest_of_variables(name) != digest]
     causes += [f"the run has changed a variable of the library {name}, which is not copied" for name in changed]
     for cause in causes:

@@ -21,7 +21,7 @@ from experiments.storage import numerical_versions
 from experiments.studies.definition import BEST, SIMULATE, Point, Setting, Study
 from experiments.studies.jobs import Job, Key, Outcome, Status, canonical, caught_warnings, error_text, perform_all
 from experiments.studies.store import Store
-from experiments.workers import Advance, spread
+from experiments.workers import ProgressCallback, run_tasks
 from simulate.statistics.estimates import Estimate, pooled
 from simulate.user_functions.errors import SlowFunction
 
@@ -60,7 +60,7 @@ def run_studies(
     workers: int | None = None,
     scheduler: str | None = None,
     store: Store | None = None,
-    advance: Advance = lambda done, total: None,
+    advance: ProgressCallback = lambda done, total: None,
 ) -> list[Results]:
     """The results of each study. Jobs that the store holds are not run, and new outcomes are added as they finish."""
     plan = _Plan(studies)
@@ -74,7 +74,7 @@ def run_studies(
     tasks = [[plan.jobs[key] for key in keys] for keys in batches]
     slow_notices: set[str] = set()
     advance(len(outcomes), len(plan.jobs))
-    for index, results in spread(perform_all, tasks, workers, scheduler):
+    for index, results in run_tasks(perform_all, tasks, workers, scheduler):
         if isinstance(results, Crash):
             results = [Outcome(Status.FAILED, notes=[str(results)])] * len(batches[index])
         slow_notices |= {notice for outcome in results for notice in outcome.speed_warnings}

@@ -21,7 +21,7 @@ from experiments.studies.ranking import ranking_table
 from experiments.studies.runner import Cell, Results, Summary, run_studies
 from experiments.studies.store import Store
 from experiments.tables import csv_text
-from experiments.workers import Advance
+from experiments.workers import ProgressCallback
 
 Definition = str | os.PathLike[str] | Mapping[str, Any]
 _MAX_WARNINGS = 10
@@ -97,7 +97,7 @@ def run_study(
     out: str | os.PathLike[str] | None,
     workers: int | None,
     scheduler: str | None,
-    advance: Advance = lambda done, total: None,
+    advance: ProgressCallback = lambda done, total: None,
 ) -> Finished:
     """`study`, with a progress callback, and with the ranking and the number of failures that `aoi study` prints."""
     if isinstance(definition, Mapping):

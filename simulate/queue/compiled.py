@@ -21,7 +21,7 @@ from simulate.queue import containers, event_loop, tables, traffic
 from simulate.queue.containers import addresses, entry
 from simulate.queue.lindley import RecursionEngine, follows_recursion
 from simulate.queue.tables import BLOCK_USED, DEPARTURE, NO_EVENT, RUNNING, Tables, initial, with_more_packets
-from simulate.queue.traffic import STUCK, Departures, Traffic
+from simulate.queue.traffic import DEADLOCK_MESSAGE, Departures, Traffic
 from simulate.user_functions import call
 from simulate.user_functions.call import Convention, calls_of
 from simulate.user_functions.errors import Trap
@@ -68,11 +68,11 @@ class EventEngine:
                 self._tables = with_more_packets(self._tables)
             _advance(self._tables)
             if run["status"] == BLOCK_USED:
-                self._refill(int(run["culprit"]))
+                self._refill(int(run["exhausted_source"]))
             elif run["status"] == NO_EVENT:
-                raise ValueError(STUCK)
+                raise ValueError(DEADLOCK_MESSAGE)
             run["status"] = RUNNING
-        self._traffic.check_held(int(run["busy"]), self.backlog)
+        self._traffic.check_size(int(run["busy"]), self.backlog)
         departed = self._tables.departed[: run["departed"]]
         return Departures.of(departed, self._tables.generated, self._tables.dropped)
 

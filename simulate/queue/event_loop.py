@@ -242,7 +242,7 @@ def _generate(tables: Tables, source: int) -> int:
     tables.sources[source].cursor = cursor + 1
     if cursor + 1 == tables.sources[source].end:
         run.status = BLOCK_USED
-        run.culprit = source
+        run.exhausted_source = source
     elif run.spare == 0:
         run.status = POOL_USED
     return packet

@@ -21,7 +21,7 @@ from simpy.core import EmptySchedule
 
 from analytic.models.memory import Rule
 from analytic.rules import Decision, Packet, State, ask, rank
-from simulate.queue.traffic import STUCK, Block, Candidates, Departures, Traffic
+from simulate.queue.traffic import DEADLOCK_MESSAGE, Block, Candidates, Departures, Traffic
 
 _Draws = Sequence[tuple[float, float, bool]]  # a packet's service time, uniform number and loss at each hop
 _Packets = Iterator[tuple[float, _Draws]]  # of one source: each packet's time to the next, and its random numbers
@@ -66,8 +66,8 @@ class SimpyEngine:
             while counters.remaining:
                 step()
         except EmptySchedule:
-            raise ValueError(STUCK) from None
-        self._traffic.check_held(sum(len(hop.serving) for hop in self._hops), self.backlog)
+            raise ValueError(DEADLOCK_MESSAGE) from None
+        self._traffic.check_size(sum(len(hop.serving) for hop in self._hops), self.backlog)
         source, born, wait, service, lost = np.fromiter(counters.departed, float).reshape(-1, 5).T
         counts = np.array(counters.generated), np.array(counters.dropped)
         return Departures(source.astype(np.int64), born, wait, service, lost.astype(bool), *counts)

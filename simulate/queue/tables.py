@@ -28,7 +28,7 @@ _RUN = record(
     spare=int,  # rows in `spares`
     busy=int,  # packets in `completions`
     status=int,
-    culprit=int,  # with BLOCK_USED, the source that needs new random numbers
+    exhausted_source=int,  # with BLOCK_USED, the source that needs new random numbers
 )
 _HOP = record(
     servers=int,

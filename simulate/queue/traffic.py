@@ -24,7 +24,9 @@ from simulate.queue.variates import Sampler, Seed, in_ticks, sampler, ticks_per_
 
 MAX_BACKLOG = 2**22  # packets waiting, and likewise packets in service
 MAX_PACKET_HOPS = 2**24  # packets in the system times hops, as each packet stores its random numbers for every hop
-STUCK = "no packet can be sent any more: every source is at_will, and with loss=1 and attempts=inf no server comes free"
+DEADLOCK_MESSAGE = (
+    "no packet can be sent any more: every source is at_will, and with loss=1 and attempts=inf no server comes free"
+)
 
 _MAX_MEAN_ATTEMPTS = 10_000
 _MAX_OFFSET = 10**12  # in periods
@@ -101,7 +103,7 @@ class Traffic:
             self._samplers[id(distribution)] = sampler(distribution, self.rate, len(self.at_will))
         return self._samplers[id(distribution)]
 
-    def check_held(self, in_service: int, waiting: int) -> None:
+    def check_size(self, in_service: int, waiting: int) -> None:
         """Raise before the packets in the system exhaust the computer's memory."""
         if in_service > MAX_BACKLOG:
             raise ValueError(f"more than {MAX_BACKLOG:,} packets are in service at once, which is too many to simulate")

@@ -151,7 +151,7 @@ class Measured(Sample):
     ) -> None:
         if not _is_sorted(born, received):
             born, received = born.copy(), received.copy()
-            put_in_order(born, received)
+            sort_by_reception(born, received)
         sizes = np.diff(np.arange(BATCHES + 1) * len(born) // BATCHES)
         segments = np.repeat(np.arange(BATCHES, dtype=np.uint8) * SEGMENTS_PER_BATCH, sizes)
         sawtooth = Sawtooth(_NO_BINS, repeats=True)
@@ -182,7 +182,7 @@ class Measured(Sample):
         return {**self._received(), "dropped": np.zeros((1, BATCHES)), "lost": lost}
 
 
-def put_in_order(born: np.ndarray, received: np.ndarray, *others: np.ndarray) -> None:
+def sort_by_reception(born: np.ndarray, received: np.ndarray, *others: np.ndarray) -> None:
     """Sorts all the arrays in place by reception time, with the newest packet first among those that tie."""
     if (received[1:] < received[:-1]).any():
         order = np.argsort(received, kind="stable")

@@ -223,7 +223,7 @@ class Call:
         if not is_trapped:
             self.choice.compare(of_numba, _states(outputs))
 
-    def heed_globals(self) -> None:
+    def check_globals(self) -> None:
         """Call this after the user's callbacks. If they have changed what the function reads, go on in Python."""
         if self.choice.code and (reason := self.choice.change()):
             self._leave_code(reason)

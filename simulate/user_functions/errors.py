@@ -10,7 +10,7 @@ class SlowFunction(UserWarning):
     """A function could not be compiled, and the run is long enough for that to matter."""
 
 
-class ChangedItself(AccuracyWarning):
+class KeptState(AccuracyWarning):
     """A function has kept state from the run, so the next run will not start from the same point."""
 
 

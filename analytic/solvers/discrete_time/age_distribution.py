@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from analytic import validation
 from analytic.arrays import Floats, Integers
-from analytic.distributions.exact import plain
+from analytic.distributions.exact import float_or_array
 from analytic.distributions.expectation import Function, growth_of, values_of, weighted
 from analytic.errors import AccuracyWarning
 from analytic.results import moments_table
@@ -120,8 +120,8 @@ def divergence(function: Function, decay: float) -> float:
     growth = growth_of(partial(values_of, function), _INTEGER_SCALE) if decay else None
     if growth is None:
         return 0.0
-    speeds_up = growth.slopes[0] > 0 and growth.speeds_up
-    outgrows = speeds_up or growth.least_rate >= -math.log(decay) * (1 - 1e-13)
+    is_superexponential = growth.slopes[0] > 0 and growth.is_superexponential
+    outgrows = is_superexponential or growth.least_rate >= -math.log(decay) * (1 - 1e-13)
     return math.copysign(math.inf, growth.value) if outgrows else 0.0
 
 
@@ -194,7 +194,7 @@ class SlotDistribution:
             probabilities = np.where(is_integer, probabilities, pmf.infinite * (points == np.inf))
             return Approximation(probabilities, pmf.overflow.sum(), pmf.sf(ages - 1))
 
-        return plain(self._confirm(evaluate).or_warn("this probability"))
+        return float_or_array(self._confirm(evaluate).or_warn("this probability"))
 
     def cdf(self, x: ArrayLike) -> Any:
         """The cumulative distribution function.
@@ -221,7 +221,7 @@ class SlotDistribution:
         result = self._confirm(lambda pmf: evaluate(pmf, 1e-9))
         if result.obstacle:
             result = self._confirm(lambda pmf: evaluate(pmf, 1e-2))
-        return plain(np.where(points == np.inf, 1, result.or_warn("this probability")))
+        return float_or_array(np.where(points == np.inf, 1, result.or_warn("this probability")))
 
     def sf(self, x: ArrayLike) -> Any:
         """The survival function: the violation probability, or tail.
@@ -238,7 +238,7 @@ class SlotDistribution:
         """
         points = validation.points(x)
         result = self._confirm(lambda pmf: Approximation(pmf.sf(_floor(points)), pmf.overflow.sum()))
-        return plain(np.where(points == np.inf, 0, result.or_warn("this tail")))
+        return float_or_array(np.where(points == np.inf, 0, result.or_warn("this tail")))
 
     def ppf(self, q: ArrayLike) -> Any:
         """The quantile function.
@@ -287,7 +287,7 @@ class SlotDistribution:
         """
         given = np.asarray(order)
         orders = [validation.integer("a moment's order", k, 0, 1000) for k in given.ravel().tolist()]
-        return plain(np.reshape([self._moment(k) for k in orders], given.shape))
+        return float_or_array(np.reshape([self._moment(k) for k in orders], given.shape))
 
     def mean(self) -> float:
         """The mean age.
@@ -389,7 +389,7 @@ class SlotDistribution:
                 error = np.where(infinite, 0, (found + 1) * pmf.overflow.sum() / above)
             return Approximation(np.where(infinite, np.inf, found), error, found + 1)
 
-        return plain(self._confirm(evaluate).or_warn("this quantile"))
+        return float_or_array(self._confirm(evaluate).or_warn("this quantile"))
 
     def _at(self, depth: int) -> TruncatedPmf:
         """Depths count from the pair of truncations that confirmed the mean."""

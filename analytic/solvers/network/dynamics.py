@@ -25,7 +25,7 @@ from analytic.rules import EACH, HIGHEST, ONE_OF, Access, Scheduler, Slot, ask_a
 from analytic.solvers.discrete_time.stationary import Mask
 from analytic.solvers.optimal import best_schedule
 from analytic.solvers.truncation import OutOfReach
-from analytic.user_code.purity import Questions
+from analytic.user_code.purity import CheckedFunction
 
 AGE, HELD, CHANNEL = range(3)  # the fields of a state
 LUMPED = 2**30
@@ -197,7 +197,7 @@ class PolicyCaller:
 
     def __init__(self, network: Network) -> None:
         self._network, self._weights = network, network.given_weights
-        self._questions = Questions("policy", network.policy, ask_access, {"time": [_ARBITRARY_TIME]}, _same)
+        self._policy = CheckedFunction("policy", network.policy, ask_access, {"time": [_ARBITRARY_TIME]}, _same)
         parameters = getattr(network.policy, "keywords", {}).values()
         self.is_batched = _function(network.policy) in _BATCHED and all(np.ndim(value) < 2 for value in parameters)
         self._calls = 0
@@ -217,7 +217,7 @@ class PolicyCaller:
 
     def finish(self) -> None:
         """Raises NoExactSolution if the calls so far have changed any state of the policy's own."""
-        self._questions.finish()
+        self._policy.finish()
 
     def _access(self, ages: Integers, held: Integers, success: Floats) -> tuple[Integers, Floats]:
         if self.is_batched and self._calls:  # the first calls have checked its parameters
@@ -230,7 +230,7 @@ class PolicyCaller:
             slot = Slot(own_ages, own_held, self._weights, own_success, 0)
             self._calls += 1
             recheck = self._calls < _ALWAYS_RECHECKED or self._calls % 16 == 0
-            kinds[row], values[row] = self._questions.answer(slot, recheck)
+            kinds[row], values[row] = self._policy.answer(slot, recheck)
         return kinds, values
 
 
@@ -243,9 +243,9 @@ def reads_ages(network: Network) -> bool:
     fresh = _constant_slot(network, age=1)
     withheld: dict[str, list[Any]] = {"ages": [fresh.ages], "held": [fresh.held], "time": [_ARBITRARY_TIME]}
     try:
-        questions = Questions("policy", network.policy, _ask_unchecked, withheld, _same)
+        checked = CheckedFunction("policy", network.policy, _ask_unchecked, withheld, _same)
         for success in itertools.product(*(link.success for link in network.links)):
-            questions.answer(_constant_slot(network, age=1)._replace(success=np.array(success)))
+            checked.answer(_constant_slot(network, age=1)._replace(success=np.array(success)))
     except Exception:  # a fault of the policy is raised again, with its proper message, during the exploration
         return True
     return False

@@ -144,9 +144,9 @@ class _PeriodicSource:
 
     def __init__(self, period: float, delivered: Outcome, lost: Outcome) -> None:
         self.scale = self._period = period
-        self._delivered, self._loss = delivered, lost.chance
+        self._delivered, self._loss = delivered, lost.probability
         # After this many periods, a packet that is not yet delivered is a lost one, to machine precision.
-        longest_delay = delivered.service.isf(max(1e-18 * lost.chance, 1e-280))
+        longest_delay = delivered.service.isf(max(1e-18 * lost.probability, 1e-280))
         self._most_in_transit = math.ceil(longest_delay / period)
         fastest = -delivered.service.matrix.diagonal().min()
         self._offsets = period / 4.0 ** np.arange(max(math.log(period * fastest, 4), 0.5))
@@ -168,7 +168,7 @@ class _PeriodicSource:
         survival, density = self._loss ** np.maximum(count - in_transit, 0), np.zeros(len(x))
         for k in range(in_transit):
             sent = (count > k) & (survival > 0)
-            curves = self._delivered.chance * self._delivered.service.curves(youngest[sent] + k * self._period)
+            curves = self._delivered.probability * self._delivered.service.curves(youngest[sent] + k * self._period)
             undelivered = self._loss + curves[SF]
             density[sent] = density[sent] * undelivered + survival[sent] * curves[PDF]
             survival[sent] *= undelivered
@@ -229,7 +229,7 @@ class _MarkovianSource:
         self._evaluations += 1
         if self._evaluations > _MAX_EVALUATIONS:
             raise _too_costly("its rates lie too far apart")
-        curves = self._delivered.chance * self._delivered.service.curves(np.array([age]))[:, 0]
+        curves = self._delivered.probability * self._delivered.service.curves(np.array([age]))[:, 0]
         vectors = state[1:].reshape(2, -1)
         arriving = vectors @ self._arriving.T
         decay = curves[CDF] * (self._stationary @ arriving[0]) / (self._stationary @ vectors[0])
@@ -261,8 +261,8 @@ class PureDelaySolution(Solution):
         self.peak = peak = tabulated(lambda x: sender.later(x).density)
         stale = 1 - peak.mass  # the mass is the probability that a delivered packet is not overtaken
         self.shares = {
-            "delivered": delivered.chance,
-            "stale": delivered.chance * stale if stale > 1e-11 else 0.0,
+            "delivered": delivered.probability,
+            "stale": delivered.probability * stale if stale > 1e-11 else 0.0,
             "dropped": 0.0,
-            "lost": lost.chance,
+            "lost": lost.probability,
         }

@@ -184,34 +184,36 @@ def _as_function(system: SlottedSystem, chain: Chain, policy: Floats) -> Functio
     is_plain = not callable(system.actions) and numbers_in(system.start) == list(system.start)
     by_state = by_state[order]
     certain = np.where(by_state.max(axis=1) == 1, by_state.argmax(axis=1), -1)
-    table = {"fields": np.ascontiguousarray(chain.fields[order].T), "certain": certain, "chances": by_state}
+    table = {"fields": np.ascontiguousarray(chain.fields[order].T), "certain": certain, "probabilities": by_state}
     return functools.partial(best_action if is_plain else best_allowed_action, actions=system.actions, **table)
 
 
-def best_action(state: Any, luck: Any, actions: Any, fields: Floats, certain: Integers, chances: Floats) -> Any:
+def best_action(state: Any, luck: Any, actions: Any, fields: Floats, certain: Integers, probabilities: Floats) -> Any:
     """Looks up the action, for a fixed list of actions and a state without nested tuples. This form compiles."""
-    return actions[_look_up(state, luck, fields, certain, chances)]
+    return actions[_look_up(state, luck, fields, certain, probabilities)]
 
 
-def best_allowed_action(state: Any, luck: Any, actions: Any, fields: Floats, certain: Integers, chances: Floats) -> Any:
+def best_allowed_action(
+    state: Any, luck: Any, actions: Any, fields: Floats, certain: Integers, probabilities: Floats
+) -> Any:
     """Looks up the action, for any system."""
     allowed = tuple(actions(state) if callable(actions) else actions)
-    return allowed[min(_look_up(numbers_in(state), luck, fields, certain, chances), len(allowed) - 1)]
+    return allowed[min(_look_up(numbers_in(state), luck, fields, certain, probabilities), len(allowed) - 1)]
 
 
-def _look_up(numbers: Any, luck: Any, fields: Floats, certain: Integers, chances: Floats) -> int:
+def _look_up(numbers: Any, luck: Any, fields: Floats, certain: Integers, probabilities: Floats) -> int:
     """The action's index among those allowed. A field above its truncation level counts as at the level.
 
     Args:
         fields: By [field, state], with the states in lexicographic order.
         certain: For each state, the action's index, or -1 where the policy randomises.
-        chances: The probabilities, by [state, action's index].
+        probabilities: The probabilities, by [state, action's index].
     """
-    first, end = 0, len(chances)
+    first, end = 0, len(probabilities)
     for field, number in enumerate(numbers):
         end = _bisect(fields[field], first + 1, end, number, True)
         first = _bisect(fields[field], first, end, fields[field, end - 1], False)
-    return certain[first] if certain[first] >= 0 else luck.pick(chances[first])
+    return certain[first] if certain[first] >= 0 else luck.pick(probabilities[first])
 
 
 def _bisect(values: Floats, first: int, end: int, number: float, to_the_right: bool) -> int:

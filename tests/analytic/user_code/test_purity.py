@@ -17,11 +17,11 @@ from scipy import stats
 
 from analytic import DROP, PREEMPT, NoExactSolution, PolicyError, erlang
 from analytic.rules import State, ask
-from analytic.user_code.purity import Questions
+from analytic.user_code.purity import CheckedFunction
 
 
 def answers(policy):
-    questions = Questions("policy", policy, ask, {"elapsed": (1e-9, 1e9), "age": (2e-9, 2e9)})
+    questions = CheckedFunction("policy", policy, ask, {"elapsed": (1e-9, 1e9), "age": (2e-9, 2e9)})
     found = [questions.answer(State(source, 0, -1, 1, 1, 0.0, 0.0)) for source in (0, 1)]
     questions.finish()
     return found

@@ -174,7 +174,7 @@ def test_vary(text, name, expected, is_integer):
     template = read_model(text)
     template.vary(name)
     assert template.build({name: 2}) == read_model(expected).build()
-    assert template.is_whole(name) == is_integer
+    assert template.is_integer(name) == is_integer
 
 
 @pytest.mark.parametrize("name", ["rate", "servers"])

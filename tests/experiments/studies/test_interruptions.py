@@ -12,12 +12,12 @@ import dask
 import pytest
 from distributed import Client, LocalCluster
 
+import experiments.workers
 from experiments import study
-from experiments import workers as cluster
 from experiments.errors import Crash, MachineFailure
 from experiments.studies.study import run_study
 from experiments.tables import csv_text
-from experiments.workers import spread
+from experiments.workers import run_tasks
 
 # A run prints a mark as it begins. Its helper cannot be pickled by name.
 POLICY = """
@@ -109,7 +109,7 @@ def test_a_stopped_study_resumes(file, undisturbed, start, tmp_path, performed, 
 
 def test_a_dead_local_worker_is_a_failure_of_the_machine():
     with pytest.raises(MachineFailure, match="a worker process died"):
-        list(spread(os._exit, [1, 1], workers=2))
+        list(run_tasks(os._exit, [1, 1], workers=2))
 
 
 def test_only_the_task_that_kills_a_worker_of_several_threads_fails():
@@ -122,14 +122,14 @@ def test_only_the_task_that_kills_a_worker_of_several_threads_fails():
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
         LocalCluster(n_workers=1, threads_per_worker=3, **loopback) as local,
     ):
-        results = dict(spread(work, range(4), scheduler=local.scheduler_address))
+        results = dict(run_tasks(work, range(4), scheduler=local.scheduler_address))
     assert isinstance(results.pop(0), Crash) and results == {1: 1, 2: 2, 3: 3}
 
 
 def test_a_cluster_through_its_failures(file, undisturbed, start, tmp_path, performed, monkeypatch, capfd):
     """One cluster serves all the cases, as each of its processes takes seconds to start."""
-    monkeypatch.setattr(cluster, "_MAX_SUBMITTED", 2)
-    monkeypatch.setattr(cluster, "_NEW_WORKER_SECONDS", 0)
+    monkeypatch.setattr(experiments.workers, "_MAX_SUBMITTED", 2)
+    monkeypatch.setattr(experiments.workers, "_NEW_WORKER_SECONDS", 0)
     note = tmp_path / "scheduler.json"
     quiet = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", note
     scheduler = start("distributed.cli.dask_scheduler", "--port", 0, *quiet)
@@ -158,7 +158,7 @@ def test_a_cluster_through_its_failures(file, undisturbed, start, tmp_path, perf
         run_study(file, tmp_path / "out", None, address, after(2, second.kill))
 
     worker()
-    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 1)
+    monkeypatch.setattr(experiments.workers, "_CONNECT_SECONDS", 1)
     capfd.readouterr()
     with pytest.raises(MachineFailure, match="lost the Dask scheduler"):
         run_study(file, tmp_path / "out", None, address, after(7, scheduler.kill))

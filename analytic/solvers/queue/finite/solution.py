@@ -32,13 +32,13 @@ from typing import Any
 import numpy as np
 
 from analytic.arrays import Floats
-from analytic.distributions.absorption import Absorption, PeriodicAbsorption, PeriodicPassage, Prospect
+from analytic.distributions.absorption import Absorption, PeriodicAbsorption, PeriodicPassage, RewardToGo
 from analytic.distributions.exact import ExactDistribution
 from analytic.errors import InfiniteAge
 from analytic.markov.chains import AbsorbingChain, reachable_part
 from analytic.markov.elimination import sparse_rates, sparse_rates_of, stationary
-from analytic.markov.periodic_chain import Anywhere, AtJump, Periods
-from analytic.markov.transition_function import Flow, Gathering
+from analytic.markov.periodic_chain import EmbeddedChain, StartAtJump, StartInPeriod
+from analytic.markov.transition_function import AccumulatedReward, TransitionFunction
 from analytic.models.queue import Queue
 from analytic.solvers.queue.finite.configurations import ABSORBING, DROPPED, FRESH, LOST, STALE, SUPERSEDED
 from analytic.solvers.queue.finite.shape import Parameters, split
@@ -97,7 +97,7 @@ class _UntaggedChain:
         self._structure, self.parameters = structure, parameters
 
     @cached_property
-    def periods(self) -> Periods:
+    def periods(self) -> EmbeddedChain:
         """The chain over one period of the periodic source."""
         flows, jumps = (blocks.entries(self.parameters) for blocks in self._structure.transitions)
         return _periods(flows, jumps, self._structure.states, self.parameters.period)
@@ -153,7 +153,7 @@ class _MarkovianPacket:
         delivery.
         """
         success = self.chain.solve(weights) * marked
-        sparse = self.chain.moves
+        sparse = self.chain.transitions
         entry = np.bincount(sparse.origins(), sparse.rates * success[sparse.targets], len(marked)) * (1 - marked)
         return Absorption(self.chain, self._start, entry, atom=float(self._start @ success))
 
@@ -178,27 +178,27 @@ class _PeriodicPacket:
         """Sets the start and `blocked`. Returns a row that is positive where the first full period can begin."""
         by_flow, by_jump = (blocks.entries(untagged.parameters) for blocks in tagged.entering)
         outer = untagged.periods.flow
-        self._start: AtJump | Anywhere
+        self._start: StartAtJump | StartInPeriod
         if len(by_jump.rates):  # the tagged source is the periodic one
             found = untagged.stationary @ outer.matrix
-            self._start = AtJump(self._periods, found @ _matrix(by_jump, outer.states, self._states))
+            self._start = StartAtJump(self._periods, found @ _matrix(by_jump, outer.states, self._states))
             self.blocked = float(found @ _absorption_rates(by_jump, outer.states)[0])
             return self._start.row
 
         def in_a_period(rates: Floats) -> float:
-            return float(untagged.stationary @ Gathering(outer, rates).total(np.array([outer.period]))[0])
+            return float(untagged.stationary @ AccumulatedReward(outer, rates).total(np.array([outer.period]))[0])
 
         arrivals = in_a_period(np.bincount(by_flow.origins, by_flow.rates, outer.states))
         self.blocked = in_a_period(_absorption_rates(by_flow, outer.states)[0]) / arrivals
         entering = _matrix(by_flow, outer.states, self._states) / arrivals
-        self._start = Anywhere(self._periods, outer, untagged.stationary, entering)
+        self._start = StartInPeriod(self._periods, outer, untagged.stationary, entering)
         return (untagged.stationary + untagged.stationary @ outer.matrix) @ entering @ self._periods.matrix
 
     def probability_of(self, absorbing: int) -> float:
         rates, at_jump = self.rate_into[absorbing], self._jump_into[absorbing]
         if not (rates.any() or at_jump.any()):
             return 0.0
-        return float(self._start.average(Prospect(self._periods, self.chain, rates, at_jump).of)[0])
+        return float(self._start.average(RewardToGo(self._periods, self.chain, rates, at_jump).of)[0])
 
     def time(self, weights: Floats) -> PeriodicAbsorption:
         return PeriodicAbsorption(self._periods, self.chain, self._start, weights)
@@ -224,6 +224,6 @@ def _matrix(entries: Entries, rows: int, columns: int) -> Any:
     return csr_array((entries.rates[inside], (entries.origins[inside], entries.targets[inside])), shape=(rows, columns))
 
 
-def _periods(flows: Entries, jumps: Entries, states: int, period: float) -> Periods:
-    flow = Flow(sparse_rates(states, *flows), _absorption_rates(flows, states)[0], period)
-    return Periods(flow, _matrix(jumps, states, states), _absorption_rates(jumps, states)[0])
+def _periods(flows: Entries, jumps: Entries, states: int, period: float) -> EmbeddedChain:
+    flow = TransitionFunction(sparse_rates(states, *flows), _absorption_rates(flows, states)[0], period)
+    return EmbeddedChain(flow, _matrix(jumps, states, states), _absorption_rates(jumps, states)[0])

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from analytic.rules import Packet, State, ask, rank
 from analytic.solvers.queue.finite.shape import HopShape, Probability, Process, SymbolicDecision
-from analytic.user_code.purity import Questions
+from analytic.user_code.purity import CheckedFunction
 
 TAGGED, NEWER = -1, -2  # labels
 LUMPED = -1  # in place of a number of packets
@@ -209,9 +209,11 @@ class _Answers:
 
     def __init__(self, hop: HopShape, sources: list[int]) -> None:
         self._hop, self._sources = hop, sources
-        self._policy = None if hop.policy is None else Questions("policy", hop.policy, ask, _STATE_CLOCKS)
+        self._policy = None if hop.policy is None else CheckedFunction("policy", hop.policy, ask, _STATE_CLOCKS)
         discipline = hop.discipline
-        self._discipline = None if discipline is None else Questions("discipline", discipline, rank, _PACKET_CLOCKS)
+        self._discipline = (
+            None if discipline is None else CheckedFunction("discipline", discipline, rank, _PACKET_CLOCKS)
+        )
         self._decisions: dict[tuple[int, int, int, int], SymbolicDecision] = {}
         self._ranks: dict[int, _Ranks] = defaultdict(_Ranks)
 

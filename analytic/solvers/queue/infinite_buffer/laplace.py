@@ -43,7 +43,7 @@ _CIRCLE_NODES = 48
 
 
 def by_transform(hidden: Floats, good: Stream, others: Sequence[Stream], work: Workload) -> "Inverted":
-    """The distribution of T, from the initial workload `work`. `hidden` is as in `steady_workload`."""
+    """The distribution of T, from the initial workload `work`. `hidden` is as in `stationary_workload`."""
     # Two absorbing falling phases are added: the good packet has arrived, and the process has been killed.
     done = np.eye(1, len(hidden) + 2, len(hidden))
     streams = [Stream(good.fire.sum(axis=1, keepdims=True), done, good.service)]
@@ -58,7 +58,7 @@ def by_transform(hidden: Floats, good: Stream, others: Sequence[Stream], work: W
         )
     up, phases = len(rising), len(hidden)
     outflow = rates[up:-2].sum(axis=1)
-    initial_work = work.moves - np.diag(work.moves.sum(axis=1) + work.exits)
+    initial_work = work.transitions - np.diag(work.transitions.sum(axis=1) + work.exits)
     triangle, basis = schur(initial_work.T, output="complex")
     start, exits = basis.conj().T @ np.pad(work.start, ((0, 0), (0, 1))), work.exits @ basis
 

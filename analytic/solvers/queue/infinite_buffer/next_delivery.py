@@ -42,7 +42,7 @@ class TruncatedQueue(NamedTuple):
     @property
     def size(self) -> int:
         """The number of states and transitions, to which time and memory are taken to be proportional."""
-        return len(self.chain.exits) + len(self.chain.moves.rates)
+        return len(self.chain.exits) + len(self.chain.transitions.rates)
 
 
 def by_chain(
@@ -54,7 +54,7 @@ def by_chain(
     the server is busy (work ahead × arrival phase) or idle (arrival phase). Afterwards it clears the work ahead, and
     then serves that packet.
     """
-    ahead = WorkAhead(work.moves, work.exits, others[0].service if others else None, level)
+    ahead = WorkAhead(work.transitions, work.exits, others[0].service if others else None, level)
     _check_states(ahead.states * (len(hidden) + 1))
     same_work, same_phase = sparse.eye_array(ahead.states), sparse.eye_array(len(hidden))
     arriving = sum((stream.fire @ stream.resume for stream in others), np.zeros(hidden.shape))

@@ -20,8 +20,8 @@ from analytic.distributions.absorption import Absorption, PeriodicAbsorption
 from analytic.errors import NoExactSolution
 from analytic.markov.chains import AbsorbingChain, inverse, off_diagonal
 from analytic.markov.elimination import sparse_rates_of
-from analytic.markov.periodic_chain import AtJump, Periods
-from analytic.markov.transition_function import Flow
+from analytic.markov.periodic_chain import EmbeddedChain, StartAtJump
+from analytic.markov.transition_function import TransitionFunction
 from analytic.solvers.queue.infinite_buffer.next_delivery import TruncatedQueue, WorkAhead, kron
 from analytic.solvers.queue.infinite_buffer.workload import Outcome, check_phases
 
@@ -57,14 +57,18 @@ def waiting_time(period: float, load: float, delivered: Outcome, lost: Outcome) 
     """
     service = delivered.service
     check_phases(service.order)
-    alpha = delivered.chance * service.alpha + lost.chance * lost.service.alpha if lost.chance else service.alpha
+    alpha = (
+        delivered.probability * service.alpha + lost.probability * lost.service.alpha
+        if lost.probability
+        else service.alpha
+    )
     known = np.append(alpha @ inverse(service.matrix, service.exits), (1 - load) * period)
     alpha = np.append(alpha, 0)  # a last state stands for the end of the delay
     beta, last_change = np.eye(len(alpha))[-1], np.inf
     for _ in range(_MAX_ITERATIONS):
         rates = np.pad(service.matrix, (0, 1))
         rates[:-1] += np.outer(service.exits, beta)
-        flow = Flow(sparse_rates_of(rates), np.zeros(len(rates)), period)
+        flow = TransitionFunction(sparse_rates_of(rates), np.zeros(len(rates)), period)
         spent = flow.time_spent(alpha)
         found = alpha @ flow.matrix * known / np.maximum(spent, 1e-300)
         found /= found.sum()
@@ -86,7 +90,7 @@ class _Passage(NamedTuple):
         blocked: By state, the probability that an arrival is blocked at the truncation level.
     """
 
-    chain: tuple[Periods, AbsorbingChain, AtJump]
+    chain: tuple[EmbeddedChain, AbsorbingChain, StartAtJump]
     age_weights: Floats
     exits: Floats
     blocked: Floats
@@ -112,8 +116,8 @@ class _GeometricSum(PeriodicAbsorption):
 def exact_ages(period: float, waiting: WaitingTime, delivered: Outcome, lost: Outcome) -> tuple[_GeometricSum, ...]:
     """The age and the peak age, if a lost packet takes as long as a good one. Nothing is truncated."""
     passage, delay = _passage(period, waiting, delivered, lost, 0), waiting.time_from(delivered.service.alpha)
-    aoi = _GeometricSum(passage, delay, lost.chance, is_age=True)
-    return aoi, _GeometricSum(passage, delay, lost.chance, is_age=False)
+    aoi = _GeometricSum(passage, delay, lost.probability, is_age=True)
+    return aoi, _GeometricSum(passage, delay, lost.probability, is_age=False)
 
 
 def truncated_ages(
@@ -136,8 +140,8 @@ def _passage(period: float, waiting: WaitingTime, delivered: Outcome, lost: Outc
     just adds a period to the ages of the queue without loss. The chain spends those periods first, in a state of its
     own.
     """
-    good, bad = (delivered.chance, lost.chance) if level else (1.0, 0.0)
-    go, stay = (1.0, 0.0) if level else (delivered.chance, lost.chance)
+    good, bad = (delivered.probability, lost.probability) if level else (1.0, 0.0)
+    go, stay = (1.0, 0.0) if level else (delivered.probability, lost.probability)
     ahead = WorkAhead(waiting.rates, waiting.exits, lost.service if level else None, level)
     service, same_work = delivered.service, sparse.eye_array(ahead.states)
     alpha, serving, still = service.alpha[None, :], off_diagonal(service.matrix), np.zeros((1, 1))
@@ -163,6 +167,6 @@ def _passage(period: float, waiting: WaitingTime, delivered: Outcome, lost: Outc
     exits[-service.order :] = service.exits
     blocked[1:][: ahead.states] = bad * ahead.full
 
-    periods = Periods(Flow(sparse_rates_of(rates), exits, period), jump, np.zeros(len(exits)))
+    periods = EmbeddedChain(TransitionFunction(sparse_rates_of(rates), exits, period), jump, np.zeros(len(exits)))
     chain = AbsorbingChain(sparse_rates_of(periods.matrix), periods.leaving)
-    return _Passage((periods, chain, AtJump(periods, jump[[0]].toarray()[0])), age_weights, exits, blocked)
+    return _Passage((periods, chain, StartAtJump(periods, jump[[0]].toarray()[0])), age_weights, exits, blocked)

@@ -41,10 +41,10 @@ from analytic.solvers.queue.infinite_buffer.workload import (
     Stream,
     Workload,
     check_phases,
-    mixed,
+    mixture,
     outcomes,
     process_of,
-    steady_workload,
+    stationary_workload,
 )
 from analytic.solvers.solution import Solution
 from analytic.solvers.truncation import NEGLIGIBLE, Approximation, Level, Truncations, WorkLimit, confirm
@@ -107,14 +107,14 @@ def _counted_phases(queue: Queue) -> int:
     They must be counted if they take longer than good packets.
     """
     delivered, lost = outcomes(queue.hops[0], 0)
-    return lost.service.order if lost.chance and lost.service != delivered.service else 0
+    return lost.service.order if lost.probability and lost.service != delivered.service else 0
 
 
 class _InfiniteBufferSolution(Solution):
     def __init__(self, queue: Queue, source: int) -> None:
         self.source = source
         delivered, lost = outcomes(queue.hops[0], source)
-        self.shares = {"delivered": delivered.chance, "stale": 0.0, "dropped": 0.0, "lost": lost.chance}
+        self.shares = {"delivered": delivered.probability, "stale": 0.0, "dropped": 0.0, "lost": lost.probability}
 
 
 class _PeriodicSolution(_InfiniteBufferSolution):
@@ -155,7 +155,7 @@ class _MarkovianSolution(_InfiniteBufferSolution):
     def __init__(self, queue: Queue, source: int, load: float) -> None:
         super().__init__(queue, source)
         self._hidden, self._good, self._others = _streams(queue, source)
-        self._work = steady_workload(self._hidden, [self._good, *self._others], load)
+        self._work = stationary_workload(self._hidden, [self._good, *self._others], load)
         self._work_limit = WorkLimit()
         self.aoi = self._next_delivery("aoi", self._work)
 
@@ -190,14 +190,14 @@ class _MarkovianSolution(_InfiniteBufferSolution):
         """That workload, plus the packet's own service time."""
         found, own = self._before_good_arrival, self._good.service
         own_rows = [np.zeros((own.order, len(found.exits))), off_diagonal(own.matrix)]
-        rates = np.block([[found.moves, np.outer(found.exits, own.alpha)], own_rows])
+        rates = np.block([[found.transitions, np.outer(found.exits, own.alpha)], own_rows])
         start = np.vstack([found.start, np.outer(own.alpha, found.idle)])
         return Workload(0 * found.idle, start, rates, np.append(0 * found.exits, own.exits))
 
 
 def _duration(work: Workload) -> Absorption:
     """The time that the server takes to clear this workload."""
-    chain = AbsorbingChain(sparse_rates_of(work.moves), work.exits)
+    chain = AbsorbingChain(sparse_rates_of(work.transitions), work.exits)
     return Absorption(chain, work.start.sum(axis=1), work.exits, atom=float(work.idle.sum()))
 
 
@@ -215,7 +215,7 @@ def _streams(queue: Queue, tagged: int) -> tuple[Floats, Stream, list[Stream]]:
         hidden += joint.hidden
         delivered, lost = outcomes(queue.hops[0], source)
         if source == tagged:
-            good = Stream(delivered.chance * joint.fire, joint.resume, delivered.service)
+            good = Stream(delivered.probability * joint.fire, joint.resume, delivered.service)
         rest = [lost] if source == tagged else [delivered, lost]
         fractions: dict[PhaseType, float] = defaultdict(float)
         for probability, service in rest:
@@ -224,10 +224,10 @@ def _streams(queue: Queue, tagged: int) -> tuple[Floats, Stream, list[Stream]]:
             elif probability:
                 fractions[service] += probability
         if fractions:
-            service = mixed(list(fractions.values()), list(fractions))
+            service = mixture(list(fractions.values()), list(fractions))
             others.append(Stream(sum(fractions.values()) * joint.fire, joint.resume, service))
     if poisson:  # the class of a Poisson arrival can as well be drawn when its service starts
-        service = mixed(list(poisson.values()), list(poisson))
+        service = mixture(list(poisson.values()), list(poisson))
         others.append(Stream(sum(poisson.values()) * np.eye(phases), np.eye(phases), service))
     return hidden, good, others
 

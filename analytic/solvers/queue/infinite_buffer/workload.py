@@ -69,7 +69,7 @@ def process_of(arrivals: Arrivals) -> Process:
 class Outcome(NamedTuple):
     """Delivery or loss: its probability, and the packet's total service time over all attempts, given that outcome."""
 
-    chance: float
+    probability: float
     service: PhaseType
 
 
@@ -98,7 +98,7 @@ def outcomes(hop: Hop, source: int) -> tuple[Outcome, Outcome]:
     return Outcome(-math.expm1(count * math.log(loss)), delivered), Outcome(loss**count, lost)
 
 
-def mixed(weights: list[float], parts: list[PhaseType]) -> PhaseType:
+def mixture(weights: list[float], parts: list[PhaseType]) -> PhaseType:
     """The mixture of the parts, in proportion to the weights."""
     if len(parts) == 1:
         return parts[0]
@@ -121,17 +121,17 @@ class Workload(NamedTuple):
     Attributes:
         idle: The probability that the workload is zero and the arrivals are in phase i.
         start: At [j, i], the probability that the workload starts in its phase j and the arrivals are in phase i.
-        moves: The off-diagonal rates among the workload's phases.
+        transitions: The off-diagonal rates among the workload's phases.
         exits: Their exit rates.
     """
 
     idle: Floats
     start: Floats
-    moves: Floats
+    transitions: Floats
     exits: Floats
 
 
-def steady_workload(hidden: Floats, streams: Sequence[Stream], load: float) -> Workload:
+def stationary_workload(hidden: Floats, streams: Sequence[Stream], load: float) -> Workload:
     """The stationary workload. `hidden` holds the transitions of the joint arrival phase without an arrival."""
     check_phases(len(hidden) + sum(len(stream.resume) * stream.service.order for stream in streams))
     rising, to_falling, to_rising = fluid_blocks(streams)

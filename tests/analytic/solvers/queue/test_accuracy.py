@@ -93,7 +93,7 @@ def test_the_three_methods_for_a_tail_agree(monkeypatch):
     settled = solve(queue).aoi
     x = settled.mean() * np.array([1e-3, 1, 90])
     tails = settled.sf(x)
-    assert settled._transient._settled
+    assert settled._transient._quasi_stationary
     monkeypatch.setattr(transient, "_SMALL_STATES", math.inf)
     assert_allclose(tails, solve(queue).aoi.sf(x), rtol=1e-10)
 

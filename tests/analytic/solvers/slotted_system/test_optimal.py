@@ -140,7 +140,7 @@ def test_infeasible_and_unknown_budgets():
 def test_the_picture():
     figure = decision_map(best_policy(arq(0.7), budget={"sending": 0.3}))
     assert figure.axes[0].collections[0].get_array()[0, :5].tolist() == [0, 0, 0, 1, 1]
-    assert "True with chance 0.667" in figure.legends[0].get_texts()[-1].get_text()
+    assert "P(True) = 0.667" in figure.legends[0].get_texts()[-1].get_text()
     wide = SlottedSystem(namedtuple("Wide", "age b c")(1, 0, 0), lambda state, _, luck: state)
     with pytest.raises(ValueError, match="one or two fields"):
         decision_map(best_policy(wide))
