@@ -15,7 +15,8 @@ from analytic.jit import Function, compiled
 from analytic.models.memory import Rule
 from analytic.models.network import Network
 from analytic.rules import EACH, HIGHEST, Access, Slot, SlotWithFeedback, checked_access, slot_error
-from simulate.network.traffic import Channels, NetworkEngine, NetworkTraffic, SlotDepartures, Streams, splitmix, uniform
+from simulate.network.traffic import Channels, NetworkEngine, NetworkTraffic, SlotDepartures, Streams
+from simulate.splitmix import splitmix, uniform
 from simulate.user_functions.call import CALL, Convention, call_python, calls_of, invoke, source_digest
 from simulate.user_functions.choice import ROUNDING
 from simulate.user_functions.errors import Trap

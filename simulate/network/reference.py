@@ -13,7 +13,8 @@ from numpy.random import SeedSequence
 from analytic.arrays import Floats, Integers
 from analytic.models.network import Network
 from analytic.rules import EACH, HIGHEST, Access, Slot, SlotWithFeedback, ask_access
-from simulate.network.traffic import NetworkEngine, NetworkTraffic, SlotDepartures, uniform
+from simulate.network.traffic import NetworkEngine, NetworkTraffic, SlotDepartures
+from simulate.splitmix import uniform
 
 
 class NetworkState:

@@ -22,8 +22,8 @@ from numpy.random import SeedSequence
 from analytic.arrays import Floats, Integers
 from analytic.models.base import Function
 from analytic.models.slotted_system import MAX_AGE, ROUNDING, SlottedSystem, has_shape, numbers_in
-from simulate.network.traffic import splitmix, uniform
 from simulate.slotted_system.reference import COIN_GRID, SUBSTREAMS, SlotReadings, SystemState
+from simulate.splitmix import splitmix, uniform
 from simulate.user_functions.choice import Choice
 from simulate.user_functions.errors import Trap
 

@@ -17,7 +17,7 @@ from numpy.random import SeedSequence
 from analytic.arrays import Floats, Integers
 from analytic.models.slotted_system import Calls, SlottedSystem, check_probability, running_sums
 from analytic.user_code.purity import FIRST_CALLS, Purity
-from simulate.network.traffic import splitmix, uniform
+from simulate.splitmix import splitmix, uniform
 
 COIN_GRID = 1000  # a step's coins are told apart by their probability, rounded to a multiple of 1 / COIN_GRID
 SUBSTREAMS = 2048  # those up to COIN_GRID are for coins, and the rest for picks

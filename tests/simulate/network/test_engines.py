@@ -16,7 +16,8 @@ from analytic import Network, PolicyError, each, highest, markov_channel, one_of
 from simulate import run
 from simulate.network.compiled import CompiledNetwork
 from simulate.network.reference import SimpyNetwork
-from simulate.network.traffic import NetworkTraffic, splitmix, uniform
+from simulate.network.traffic import NetworkTraffic
+from simulate.splitmix import splitmix, uniform
 
 both = pytest.mark.parametrize("engine", [SimpyNetwork, CompiledNetwork])
 CASES = json.loads((Path(__file__).parents[2] / "reference" / "slotted.json").read_text())
