@@ -192,7 +192,7 @@ def test_a_wrong_policy_is_named_with_its_state(policy, engine):
 
 
 def test_a_late_fault_in_compiled_code_is_pythons_error(eager):
-    with pytest.raises(PolicyError, match=r"chance outside \[0, 1\] at ages.*in slot 1501"):
+    with pytest.raises(PolicyError, match=r"probability outside \[0, 1\] at ages.*in slot 1501"):
         run(Network([1, 1], lambda slot: each(slot.time / 1500)), slots=2000)
     assert eager() == 1
 
