@@ -73,12 +73,15 @@ class Sources:
 
     Args:
         solve: Solves one source.
-        mixture: The sources, with their weights, whose solutions make up source "all". Without it, `solve` is given
-            "all" too: a truncated chain must judge the error of the mixture as a whole.
+        mixture: From the model to the sources, with their weights, whose solutions make up source "all". Without it,
+            `solve` is given "all" too: a truncated chain must judge the error of the mixture as a whole.
     """
 
     def __init__(
-        self, model: Model, solve: Callable[[Any], Solution], mixture: Mapping[int, float] | None = None
+        self,
+        model: Model,
+        solve: Callable[[Any], Solution],
+        mixture: Callable[[Any], Mapping[int, float]] | None = None,
     ) -> None:
         self._model, self._solve, self._mixture = model, solve, mixture
         self._solved: dict[Source, Solution] = {}
@@ -92,7 +95,8 @@ class Sources:
     def _cached(self, source: Source) -> Solution:
         if source not in self._solved:
             if source == ALL and self._mixture:
-                self._solved[ALL] = _Mixed(list(map(self._cached, self._mixture)), list(self._mixture.values()))
+                weights = self._mixture(self._model)
+                self._solved[ALL] = _Mixed(list(map(self._cached, weights)), list(weights.values()))
             else:
                 self._solved[source] = self._solve(source)
         return self._solved[source]

@@ -45,9 +45,12 @@ class HybridSolution(Solution):
 
 
 def solve_hybrid_system(system: HybridSystem, source: Source) -> Solution:
-    weights = {number: weight for number, weight in enumerate(system.source_weights) if weight}
     without_events = system.with_functions(lambda events: repr)  # a result pickles, though a closure does not
-    return Sources(without_events, _StationaryChain(system).solve, weights).solution(source)
+    return Sources(without_events, _StationaryChain(system).solve, _positive_weights).solution(source)
+
+
+def _positive_weights(system: HybridSystem) -> dict[int, float]:
+    return {source: weight for source, weight in enumerate(system.source_weights) if weight}
 
 
 class _StationaryChain:

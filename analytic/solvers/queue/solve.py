@@ -31,7 +31,7 @@ from analytic.solvers.solution import Solution, Sources
 def solve_queue(queue: Queue, method: str, source: Source) -> Solution:
     """The solution for one source or for "all". Other sources are solved when `for_source` asks for them."""
     queue = _solvable(queue)
-    return Sources(queue, partial(_solve_one, queue, method), _distinct_sources(queue)).solution(source)
+    return Sources(queue, partial(_solve_one, queue, method), _distinct_sources).solution(source)
 
 
 def _solve_one(queue: Queue, method: str, source: int) -> Solution:
