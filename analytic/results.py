@@ -1,6 +1,7 @@
 """The table that exact, simulated and measured results share, and how objects show in a notebook."""
 
 import html
+import inspect
 import math
 import textwrap
 from abc import ABC, abstractmethod
@@ -118,3 +119,8 @@ def moments_table(caption: str, distribution: Any) -> str:
 
 def _cell(fact: Any) -> str:
     return f"{float(fact):.7g}" if isinstance(fact, Real) else html.escape(str(fact))
+
+
+def append_docstring(subclass: type, base: type) -> None:
+    """`help(result)` shows only the docstring of the result's own class, so that gets the general description too."""
+    subclass.__doc__ = "\n\n".join(inspect.cleandoc(text) for text in (subclass.__doc__, base.__doc__) if text)

@@ -1,6 +1,5 @@
 """What `run` returns: `Run` for a queue, and a subclass of it for each other kind of model."""
 
-import inspect
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from analytic.arrays import Floats
 from analytic.models.base import ALL, Source, check_source
+from analytic.results import append_docstring
 from simulate.statistics.diagnostics import NotPickled, SamplePath
 from simulate.statistics.distribution import IntegerDistribution
 from simulate.statistics.estimates import Estimate, RatioEstimator
@@ -54,9 +54,8 @@ class Run(Sample):
     """
 
     def __init_subclass__(cls) -> None:
-        """`help(result)` shows only the docstring of the concrete class, so each gets the common part too."""
         super().__init_subclass__()
-        cls.__doc__ = "\n\n".join(inspect.cleandoc(text or "") for text in (cls.__doc__, Run.__doc__))
+        append_docstring(cls, Run)
 
     def __init__(self, source: Source, path: SamplePath) -> None:
         self._path = path

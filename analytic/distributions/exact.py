@@ -3,7 +3,6 @@
 A subclass supplies `curves` and `moment_ratios`. It inherits the rest, under the names of SciPy's frozen distributions.
 """
 
-import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -15,7 +14,7 @@ from numpy.typing import ArrayLike
 from analytic import validation
 from analytic.arrays import Floats
 from analytic.distributions import expectation
-from analytic.results import moments_table
+from analytic.results import append_docstring, moments_table
 
 CDF, SF, PDF = range(3)  # the rows of `curves`
 
@@ -40,9 +39,8 @@ class ExactDistribution(ABC):
     """
 
     def __init_subclass__(cls) -> None:
-        # `help()` on a result shows the docstring of its own class, so each subclass's ends with the one above.
         super().__init_subclass__()
-        cls.__doc__ = "\n\n".join(inspect.cleandoc(text) for text in (cls.__doc__, ExactDistribution.__doc__) if text)
+        append_docstring(cls, ExactDistribution)
 
     @abstractmethod
     def curves(self, x: Floats) -> Floats:

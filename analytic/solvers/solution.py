@@ -1,14 +1,13 @@
 """What `solve` returns, and how the solutions for the sources of one model are kept and mixed."""
 
 import copy
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 from analytic.distributions.exact import ExactDistribution, Mixture
 from analytic.models.base import ALL, Model, Source, check_source
-from analytic.results import Result
+from analytic.results import Result, append_docstring
 
 
 class Solution(Result):
@@ -42,8 +41,8 @@ class Solution(Result):
     _solve_source: Callable[[Source], "Solution"]
 
     def __init_subclass__(cls) -> None:
-        """`help(result)` shows the docstring of the solver's own class, so that gets the general description too."""
-        cls.__doc__ = "\n\n".join(inspect.cleandoc(text) for text in (cls.__doc__, Solution.__doc__) if text)
+        super().__init_subclass__()
+        append_docstring(cls, Solution)
 
     def for_source(self, source: Source) -> "Solution":
         """The results for another source of the same model.
