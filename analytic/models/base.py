@@ -110,6 +110,11 @@ def normalised_weights(weights: float | tuple[float, ...], sources: int) -> tupl
     return tuple(weight / total for weight in each)
 
 
+def positive_weights(model: Model) -> dict[int, float]:
+    """The sources that make up source "all", each with its normalised weight."""
+    return {source: weight for source, weight in enumerate(model.source_weights) if weight}
+
+
 def check_function(role: str, function: Any, argument: str) -> None:
     """Raise unless a policy or discipline can be called with its one argument."""
     if not callable(function):

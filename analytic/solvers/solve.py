@@ -10,7 +10,7 @@ from typing import Any
 
 from analytic import validation
 from analytic.errors import NoExactSolution
-from analytic.models.base import ALL, Model, Source, check_model, check_source, for_each_source
+from analytic.models.base import ALL, Model, Source, check_model, check_source, for_each_source, positive_weights
 from analytic.models.hybrid_system import HybridSystem
 from analytic.models.memory import refuse_memory
 from analytic.models.network import Network
@@ -109,7 +109,7 @@ def closed_form(queue: Model, source: Source = 0) -> dict[str, float]:
             return {}
     if chosen != ALL:
         return {name: float(value) for name, value in means_of(chosen).items()}
-    parts = [(weight, means_of(index)) for index, weight in enumerate(queue.source_weights) if weight]
+    parts = [(weight, means_of(index)) for index, weight in positive_weights(queue).items()]
     known = [name for name in parts[0][1] if all(name in means for _, means in parts)]
     return {name: math.fsum(weight * means[name] for weight, means in parts) for name in known}
 

@@ -23,7 +23,7 @@ from analytic.distributions.exact import ExactDistribution
 from analytic.errors import InfiniteAge, NoExactSolution
 from analytic.markov.chains import AbsorbingChain
 from analytic.markov.elimination import sparse_rates, stationary
-from analytic.models.base import Source
+from analytic.models.base import Source, positive_weights
 from analytic.models.hybrid_system import EventTable, HybridSystem
 from analytic.solvers.solution import Solution, Sources
 
@@ -46,11 +46,7 @@ class HybridSolution(Solution):
 
 def solve_hybrid_system(system: HybridSystem, source: Source) -> Solution:
     without_events = system.with_functions(lambda events: repr)  # a result pickles, though a closure does not
-    return Sources(without_events, _StationaryChain(system).solve, _positive_weights).solution(source)
-
-
-def _positive_weights(system: HybridSystem) -> dict[int, float]:
-    return {source: weight for source, weight in enumerate(system.source_weights) if weight}
+    return Sources(without_events, _StationaryChain(system).solve, positive_weights).solution(source)
 
 
 class _StationaryChain:

@@ -15,6 +15,7 @@ import numpy as np
 from analytic import schedulers
 from analytic.arrays import Floats
 from analytic.errors import AccuracyWarning, NoExactSolution, OnlyBounded
+from analytic.models.base import positive_weights
 from analytic.models.network import Network
 from analytic.rules import Scheduler
 from analytic.solvers.discrete_time.age_distribution import tail_decay
@@ -60,7 +61,7 @@ def best_for_network(network: Network, cost: Cost) -> Best:
 
 
 def _best(network: Network, cost: Cost) -> Best:
-    weights = {number: weight for number, weight in enumerate(network.source_weights) if weight}
+    weights = positive_weights(network)
     senders = [sender(network, number) for number in weights if can_deliver(network, number)]
     silent = sum(weight * cost.at_infinity() for number, weight in weights.items() if not can_deliver(network, number))
     reach = [len(network.success) + 1] * len(network.success)
