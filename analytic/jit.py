@@ -1,9 +1,12 @@
 """Just-in-time compilation of the project's own loops. Numba is slow to load, so it is imported on first use."""
 
+import hashlib
+import inspect
 import time
 import types
 from collections.abc import Callable
-from functools import cached_property, update_wrapper
+from functools import cache, cached_property, update_wrapper
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -78,3 +81,13 @@ def _with_compiled_steps(function: Any) -> Function:
     copy = types.FunctionType(function.__code__, scope, function.__name__, function.__defaults__)
     copy.__qualname__ = function.__qualname__
     return copy
+
+
+@cache
+def source_digest(*modules: str) -> str:
+    """A digest of those modules' source, for the name of a function that is cached on disk and calls into them.
+
+    Numba's cache notices edits to the function's own file only, so without this it would load outdated code.
+    """
+    source = "".join(inspect.getsource(import_module(module)) for module in modules)
+    return hashlib.sha256(source.encode()).hexdigest()[:16]

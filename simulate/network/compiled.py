@@ -11,13 +11,13 @@ from numba.extending import register_jitable
 from numpy.random import SeedSequence
 
 from analytic.arrays import Floats, Integers
-from analytic.jit import Function, compiled
+from analytic.jit import Function, compiled, source_digest
 from analytic.models.memory import Rule
 from analytic.models.network import Network
 from analytic.rules import EACH, HIGHEST, Access, Slot, SlotWithFeedback, checked_access, slot_error
 from simulate.network.traffic import Channels, NetworkEngine, NetworkTraffic, SlotDepartures, Streams
 from simulate.splitmix import splitmix, uniform
-from simulate.user_functions.call import CALL, Convention, call_python, calls_of, invoke, source_digest
+from simulate.user_functions.call import CALL, Convention, call_python, calls_of, invoke
 from simulate.user_functions.choice import ROUNDING
 from simulate.user_functions.errors import Trap
 from simulate.user_functions.pipeline import renamed

@@ -7,10 +7,7 @@ words, and tests each index for a negative sign. With the two dozen arrays of a 
 loop slower and its compilation several times as long. So steps are inlined, and `addresses` turns arrays into pointers.
 """
 
-import hashlib
-import inspect
 import operator
-import sys
 from types import ModuleType
 from typing import Any
 
@@ -19,7 +16,7 @@ from numba import types
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model
 
-from analytic.jit import Function, compiled
+from analytic.jit import Function, compiled, source_digest
 
 Records = np.ndarray  # with a structured dtype
 Record = Any  # one element of such an array
@@ -33,8 +30,7 @@ def entry(function: Function, *modules: ModuleType) -> Function:
 
     Numba's cache notices edits only to the function's own file, so a hash of the other files goes into the cached name.
     """
-    source = "".join(map(inspect.getsource, [sys.modules[__name__], *modules]))
-    function.__qualname__ += "_" + hashlib.sha256(source.encode()).hexdigest()[:16]
+    function.__qualname__ += "_" + source_digest(__name__, *(module.__name__ for module in modules))
     return compiled(function, _nrt=False, error_model="numpy")
 
 

@@ -9,14 +9,11 @@ A `Call` fills in that record. It starts with the function in Python and times i
 `choice` finds that worthwhile. From then on it spot-checks the compiled answers against Python's, at growing intervals.
 """
 
-import functools
 import hashlib
-import inspect
 import statistics
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from importlib import import_module
 from typing import Any, NamedTuple
 
 import numba
@@ -27,7 +24,7 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, register_jitable
 
-from analytic.jit import Function, compiled
+from analytic.jit import Function, compiled, source_digest
 from analytic.models.memory import Rule
 from simulate.user_functions.choice import Choice
 from simulate.user_functions.pipeline import renamed
@@ -147,16 +144,6 @@ def _cfunc(function: Function, on_disk: bool) -> Any:
         with suppress(RuntimeError):  # a read-only installation without a writable home
             return numba.cfunc("int64(int64)", cache=True)(function)
     return numba.cfunc("int64(int64)")(function)
-
-
-@functools.cache
-def source_digest(*modules: str) -> str:
-    """A digest of those modules' source, for the name of a function that is cached on disk and calls into them.
-
-    Numba's cache notices edits to the function's own file only, so without this it would load outdated code.
-    """
-    source = "".join(inspect.getsource(import_module(module)) for module in modules)
-    return hashlib.sha256(source.encode()).hexdigest()[:16]
 
 
 class Call:
